@@ -1,0 +1,174 @@
+"""SEMA as the paper has it: Algorithm 1, with an E-step and an M-step for every event.
+
+Equation numbers are those of Ippel, Kaptein and Vermunt (2019). A record's `extra` block holds its t1, T2 and t3.
+"""
+
+import math
+
+import numpy as np
+
+from semastream_models.binary import Z95
+from semastream_models.compiled import Floats, Ints, kernel, lean_kernel
+from semastream_models.design import Design
+from semastream_models.layout import grid, triangle
+from semastream_models.linear.base import Fit, Start
+from semastream_models.linear.frame import Frame, Params, Sums, Work, params_parts, record_parts, sums_parts
+from semastream_models.linear.records import forget, renew, residual_squares, take_back
+from semastream_models.linear.sema import Sema, SemaOptions, publish
+from semastream_models.linear.steps import absorb, conclude, forecast
+from semastream_models.matrices import ALIASED, cholesky, forward_solve
+from semastream_models.state import (
+    CLOCK,
+    FREE,
+    INDIVIDUALS,
+    NEWS,
+    POPULATION,
+    SEEN,
+    UPDATED,
+    Batch,
+    N,
+    State,
+    ageing,
+    checkpoint_is_due,
+    count_event,
+    faded,
+    record_at,
+)
+from semastream_models.vectors import add_scaled, dot, spread_out
+
+EM_ITERATIONS = 800
+EM_TOLERANCE = 1e-4
+
+# The paper waits for X'X to be invertible. An aliased column ends the wait after so many events per column.
+_PATIENCE = 20
+
+
+@lean_kernel
+def _expect(frame: Frame, record: Floats, shard_sums: Floats, params: Params, work: Work) -> None:
+    """Replace the contribution of the record that was just renewed: (12), (19) and (22)."""
+    parts, total = record_parts(frame, record), sums_parts(frame, shard_sums).extra
+    share, sigma2, at = faded(frame.fading, record[CLOCK], shard_sums[CLOCK]), params.sigma2[0], frame.fixed
+    add_scaled(total, -share, parts.extra)
+    parts.extra[-1] = residual_squares(frame, parts.gram, params, work)
+    for column in range(frame.fixed):
+        parts.extra[column] = 0.0
+    for row in range(len(frame.z)):
+        add_scaled(parts.extra[: frame.fixed], work.effects[row], work.gz[row])  # (13)
+        parts.extra[-1] += sigma2 * dot(work.k[row], work.s[row])  # (21), with the trace as in (8)
+        for column in range(row + 1):
+            parts.extra[at] = work.effects[row] * work.effects[column] + sigma2 * work.k[row, column]  # (20)
+            at += 1
+    add_scaled(total, share, parts.extra)
+
+
+@kernel
+def _maximise(frame: Frame, shard_sums: Floats, params: Params, work: Work) -> None:
+    """(26), (10) and (11). A Cholesky solve stands in for the running inverse of (24), and loses fewer digits."""
+    sums, fixed, size = sums_parts(frame, shard_sums), frame.fixed, len(frame.z)
+    factor, right, events = np.empty((fixed, fixed)), np.empty((fixed, 1)), sums.gram[frame.one]
+    spread_out(factor, sums.gram)
+    if shard_sums[N] == 0.0 or (cholesky(factor, ALIASED) < fixed and shard_sums[SEEN] < _PATIENCE * fixed):
+        return
+    for at in range(fixed):
+        right[at, 0] = sums.gram[len(sums.gram) - frame.width + at] - sums.extra[at]
+    forward_solve(factor, right)
+    for at in range(fixed - 1, -1, -1):
+        for later in range(at + 1, fixed):
+            right[at, 0] -= factor[later, at] * params.beta[later]
+        params.beta[at] = right[at, 0] / factor[at, at] if factor[at, at] > 0.0 else 0.0
+
+    spread_out(work.first, sums.extra[fixed:])
+    cholesky(work.first, 1e-14)
+    params.sigma2[0] = max(sums.extra[-1] / events, 1e-14 * sums.gram[-1] / events, 1e-100)
+    params.reach[0] = Z95 * math.sqrt(params.sigma2[0])
+    for at in range(size * size):
+        params.root[at] = work.first[at // size, at % size] / math.sqrt(sums.mass[0] * params.sigma2[0])
+
+
+@kernel
+def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, maximising: bool, work: Work) -> int:
+    params = params_parts(frame, state.params)
+    for row in range(start, len(batch.y)):
+        slot, shard_sums, out = batch.slots[row], state.sums[0], batch.out[row]
+        if batch.forget[row]:
+            forget(frame, state, slot, work)
+            continue
+        record = record_at(state, slot, work.record)
+        age = ageing(frame.fading, state.sums, record, batch.time[row])
+        publish(frame, params, forecast(frame, record, params, batch.columns[row], age.kept, True, work), out)
+        learning = not math.isnan(batch.y[row])
+        if learning:
+            absorb(frame, record, shard_sums, params, age, batch.y[row] - frame.y_origin, 1.0, True, work)
+            count_event(state, record, slot, 0, 1.0 / (shard_sums[SEEN] + 1.0))
+        out[UPDATED] = out[POPULATION] + conclude(frame, record, params, out, work)
+        if learning:
+            _expect(frame, record, shard_sums, params, work)
+            if maximising:
+                _maximise(frame, shard_sums, params, work)
+            if shard_sums[SEEN] == stop_at or checkpoint_is_due(frame.fading, state):
+                state.params[NEWS] = 1.0
+                return row + 1
+    return len(batch.y)
+
+
+@lean_kernel
+def _sweep(frame: Frame, state: State, slots: Ints, work: Work) -> None:
+    params = params_parts(frame, state.params)
+    for slot in slots:
+        take_back(frame, state.records[slot], state.sums[0], work)
+        renew(frame, state.records[slot], state.sums[0], params, work)
+        _expect(frame, state.records[slot], state.sums[0], params, work)
+        state.changed[slot] = True
+
+
+class PaperSema(Sema):
+    """Algorithm 1. Standard errors, intervals and the log-likelihood come from the same sums as the default's."""
+
+    serial = True
+
+    def __init__(self, design: Design, options: SemaOptions, origin: Floats) -> None:
+        extra = [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"]
+        super().__init__(design, options, origin, extra)
+
+    def initial_params(self) -> Floats:
+        return self.started(self.options.start or Start())
+
+    def run(self, state: State, batch: Batch, row: int) -> int:
+        seen, training, every = state.sums[0, SEEN], self.options.training, self.options.sweep_every
+        next_sweep = (seen // every + 1) * every if every else math.inf
+        stop_at = float(training if seen < training else next_sweep)
+        return _run(self.frame, state, batch, row, stop_at, seen >= training and not self.frozen, self.work)
+
+    def checkpoint(self, state: State) -> None:
+        before, seen, every = state.params.copy(), state.sums[0, SEEN], self.options.sweep_every
+        if not self.frozen and seen == self.options.training:
+            self.iterate(state, EM_ITERATIONS)
+        elif not self.frozen and seen > self.options.training and every and seen % every == 0:
+            self.iterate(state, 1)
+        self.solve(state)
+        self.track_convergence(before, state)
+
+    def iterate(self, state: State, iterations: int) -> None:
+        """Offline EM over the records in memory, until no parameter moves by EM_TOLERANCE."""
+        slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+        for _ in range(iterations):
+            before = self.in_user_units(self.current(state.params.copy()))
+            self.sweep(state, slots)
+            _maximise(self.frame, state.sums[0], self.parts(state.params), self.work)
+            after = self.in_user_units(self.current(state.params))
+            if all((np.abs(a - b) < EM_TOLERANCE).all() for a, b in zip(before, after, strict=True)):
+                return
+
+    def solve(self, state: State) -> None:
+        if not self.frozen:
+            self.store_covariance(self.least_squares(self.totals(state))[1], state.params)
+
+    def sweep(self, state: State, slots: Ints) -> None:
+        _sweep(self.frame, state, slots, self.work)
+
+    def sweep_rate(self, state: State) -> float:
+        every = self.options.sweep_every
+        return float(state.sums[0, INDIVIDUALS] / every) if every and not self.frozen else 0.0
+
+    def live_fit(self, state: State, sums: Sums) -> Fit:
+        return self.current(state.params)._replace(covariance=self.least_squares(sums)[1])

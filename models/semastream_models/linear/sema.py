@@ -1,0 +1,184 @@
+"""The default SEMA: generalised least squares for β and Fisher scoring for the variances, both from sums."""
+
+import math
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveInt, model_validator
+
+from semastream_models.binary import Z95
+from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.linear.base import Fit, Linear, LinearOptions
+from semastream_models.linear.describe import describe
+from semastream_models.linear.frame import Frame, Params, Sums, Work, params_parts
+from semastream_models.linear.records import forget
+from semastream_models.linear.refit import optimise
+from semastream_models.linear.steps import Forecast, absorb, conclude, forecast, news_of, renewal_is_due
+from semastream_models.linear.variance import Prior, score_variances
+from semastream_models.matrices import inverse
+from semastream_models.model import Criterion, Summary
+from semastream_models.state import (
+    CLOCK,
+    FREE,
+    LOWER,
+    POPULATION,
+    PREDICTED,
+    SEEN,
+    UPDATED,
+    UPPER,
+    Batch,
+    N,
+    Rows,
+    State,
+    ageing,
+    checkpoint_is_due,
+    count_event,
+    record_at,
+)
+from semastream_models.vectors import unpack
+
+# Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute.
+_MAX_RATIO = 1e8
+# While there are fewer events than this, each one is a checkpoint.
+_FIRST_EVENTS = 32
+
+
+class SemaOptions(LinearOptions):
+    adjustable: ClassVar[frozenset[str]] = LinearOptions.adjustable | {"sweep_every"}
+
+    method: Literal["default", "paper"] = "default"
+    training: NonNegativeInt = 0
+    """The paper's training set: so many events are fitted by EM before the row-by-row updates begin."""
+    sweep_every: PositiveInt | None = None
+    """The paper's SEMA Update: one EM pass over the records, every so many events."""
+
+    @model_validator(mode="after")
+    def _paper_only(self) -> Self:
+        if self.method != "paper" and (self.training or self.sweep_every):
+            raise ValueError('training and sweep_every belong to method = "paper": the default method needs neither')
+        return self
+
+
+@lean_kernel
+def publish(frame: Frame, params: Params, seen: Forecast, out: Floats) -> None:
+    """Write a forecast in the user's units, with its 95% interval."""
+    reach = params.reach[0] * math.sqrt(1.0 + seen.own_variance + seen.shared_variance)
+    out[PREDICTED] = frame.y_origin + seen.mean
+    out[LOWER], out[UPPER] = out[PREDICTED] - reach, out[PREDICTED] + reach
+    out[POPULATION] = frame.y_origin + seen.population
+
+
+@lean_kernel
+def _run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> int:
+    params = params_parts(frame, state.params)
+    for row in range(start, len(batch.y)):
+        slot, shard, out = batch.slots[row], batch.shards[row], batch.out[row]
+        if batch.forget[row]:
+            forget(frame, state, slot, work)
+        else:
+            record = record_at(state, slot, work.record)
+            age, renewing = ageing(frame.fading, state.sums, record, batch.time[row]), renewal_is_due(frame, record)
+            seen = forecast(frame, record, params, batch.columns[row], age.kept, renewing, work)
+            publish(frame, params, seen, out)
+            if not math.isnan(batch.y[row]):
+                y = batch.y[row] - frame.y_origin
+                absorb(frame, record, state.sums[shard], params, age, y, 1.0, renewing, work)
+                first = state.sums[shard, N] < _FIRST_EVENTS and params.rank[0] < max(frame.fixed, 1)
+                count_event(state, record, slot, shard, 1.0 if first else news_of(seen, age.weight, params))
+            out[UPDATED] = out[POPULATION] + conclude(frame, record, params, out, work)
+        if checkpoint_is_due(frame.fading, state):
+            return row + 1
+    return len(batch.y)
+
+
+class Sema(Linear[SemaOptions]):
+    """The linear multilevel model. Without a random term, it is linear regression."""
+
+    kind = "sema"
+    binary = False
+
+    def initial_params(self) -> Floats:
+        if self.options.start is not None:
+            return self.started(self.options.start)
+        params = super().initial_params()
+        parts = self.parts(params)
+        parts.sigma2[0], parts.reach[0] = 1.0, Z95
+        return params
+
+    def update(self, state: State, rows: Rows, slots: Ints, shards: Ints) -> Floats:
+        untaught = self.options.start is None and not state.sums[:, SEEN].any()
+        out = super().update(state, rows, slots, shards)
+        if untaught:
+            # The origin is the first response, and must not show in the predictions made before it was seen.
+            first = np.append(np.isnan(rows.y), False).argmin()
+            out[: first + 1, PREDICTED:UPDATED] = 0.0, -Z95, Z95, 0.0
+            out[:first, UPDATED] = 0.0
+        return out
+
+    def run(self, state: State, batch: Batch, row: int) -> int:
+        return _run(self.frame, state, batch, row, self.work)
+
+    def estimate(self, sums: Sums, *, cautious: bool) -> Fit:
+        events = sums.gram[self.frame.one]
+        beta, covariance = self.least_squares(sums, most=max(int(events / 2), 1) if cautious else None)
+        squares = self.residual_squares(sums, beta)
+        if not self.details:
+            freedom = max(events - np.count_nonzero(covariance.diagonal()), min(events, 1.0))
+            return Fit(beta, np.zeros((0, 0)), float(squares / freedom), covariance)
+        gamma = self._variance_ratio(sums)
+        # The moments give Γ. The scale comes from E[e'Re] = σ² (tr R + tr AΓ), whose sums hold every event.
+        expected = events - sums.fit[1] + np.vdot(self.total_a(sums), gamma)
+        return Fit(beta, gamma, float(squares / max(expected, 1e-9 * events)), covariance)
+
+    def _variance_ratio(self, sums: Sums) -> Floats:
+        mean_zz, mass = self.mean_zz(sums.gram), max(sums.mass[0], 1e-300)
+        mean_a, centre = self.total_a(sums) / mass, inverse(mean_zz) / len(mean_zz)
+        # Only an individual's repeated events tell Φ from σ², so the prior gives way as they come in.
+        repeats = max(sums.gram[self.frame.one] - mass, 0.0)
+        prior = Prior(centre, mean_a, 1.0 / (1.0 + repeats))
+        phi, sigma2 = score_variances(sums, mean_a, prior, sigma2_is_one=False)
+        sigma2 = max(sigma2, float(np.vdot(phi, mean_zz)) / min(_MAX_RATIO, 10.0 * (1.0 + repeats) ** 4))
+        return phi / sigma2 if sigma2 > 0.0 else centre
+
+    def adopt(self, fit: Fit, sums: Sums, params: Floats) -> None:
+        parts, gram = self.parts(params), unpack(sums.gram)
+        events = sums.gram[self.frame.one]
+        freedom = max(events - parts.rank[0], 1.0)
+        student = Z95 + 2.4 / freedom + 3.0 / freedom**2
+        unbiased = fit.sigma2 * max(events / freedom, 1.0) if self.details else fit.sigma2
+        parts.reach[0] = student * math.sqrt(unbiased)
+        # The effect of a level that has not occurred could be as large as the spread of the response.
+        spread = gram[-1, -1] / events / fit.sigma2 if fit.sigma2 > 0.0 else 1.0
+        parts.unseen[:] = np.where(gram.diagonal()[: self.frame.fixed] > 0.0, 0.0, np.clip(spread, 1.0, _MAX_RATIO))
+
+    def loglik(self, sums: Sums, fit: Fit) -> float:
+        events = sums.gram[self.frame.one]
+        sigma2 = max(self.residual_squares(sums, fit.beta) / events, 1e-300)
+        return float(-0.5 * (sums.fit[0] + events * (math.log(2 * math.pi * sigma2) + 1.0)))
+
+    def refit(self, state: State, criterion: Criterion) -> Summary:
+        if self.id_field is None:
+            grams = self.totals(state).gram[None]
+        else:
+            held = state.records[(state.shard_of != FREE) & (state.records[:, N] > 0)]
+            weights = np.exp(-self.fading.rate * (state.sums[:, CLOCK].max() - held[:, CLOCK]))
+            grams = held[:, self.record["gram"]] * weights[:, None]
+        gram = grams.sum(axis=0)
+        if not gram[self.frame.one] > 0.0:
+            return self.summary(state)
+        optimum = optimise(self.frame, grams, self.current(state.params).gamma, criterion)
+        count = optimum.fit.used.sum() + len(self.details) * (len(self.details) + 1) // 2 + 1
+        # REML's likelihood depends on the coding of X. A shift has determinant one, so the origin does not show.
+        summary = {**self.heading(state), "estimate": criterion, **self.present(optimum.fit, gram)}
+        if self.id_field is not None:
+            summary |= {"n": int(held[:, N].sum()), "individuals": len(held)}
+        return summary | {
+            "loglik": -optimum.deviance / 2,
+            "aic": optimum.deviance + 2.0 * int(count),
+            "bic": optimum.deviance + math.log(gram[self.frame.one]) * int(count),
+            "converged": optimum.converged,
+        }
+
+    def describe(self, state: State) -> Summary | None:
+        origin = self.centring.origin
+        return describe(self.design, unpack(self.totals(state).gram), origin, self.frame.y_origin)

@@ -1,0 +1,178 @@
+"""The interface of a model kind."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+
+from semastream_models.compiled import Floats, Ints
+from semastream_models.design import Design
+from semastream_models.errors import ModelError
+from semastream_models.layout import Layout
+from semastream_models.options import Options
+from semastream_models.state import (
+    DETAILS,
+    INDIVIDUALS,
+    NEWS,
+    PENDING,
+    SOLVED_AT,
+    SUMS_HEADER,
+    Batch,
+    Fading,
+    N,
+    Rows,
+    State,
+    add_up,
+    checkpoint_is_due,
+    latest_clock,
+    next_to_sweep,
+)
+
+# Each record is swept SWEEPS times while the stream grows by a factor e. Beyond SWEEP_CROWD individuals the parameters
+# move too little for a stale contribution to matter, so the effort stops growing.
+SWEEPS = 12
+SWEEP_CROWD = 4096
+
+Summary = dict[str, Any]
+"""Plain JSON values, never NaN or infinity. What cannot be estimated yet is None."""
+
+Criterion = Literal["ml", "reml"]
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Model(ABC, Generic[OptionsT]):
+    """The arithmetic of one model. It holds nothing that is learned: that is all in the `State` it is handed.
+
+    `origin` is the first event that was learned: its variables, then its response. Until there is one it is zeros.
+    The layouts do not depend on it. The constructor compiles nothing heavy, and raises ModelError for a formula
+    that does not suit the kind.
+    """
+
+    kind: ClassVar[str]
+    binary: ClassVar[bool]
+    """Whether the response is 0 or 1."""
+    details_key: ClassVar[Literal["effects", "membership"]] = "effects"
+
+    record: Layout
+    sums: Layout
+    """It has a block `weight`: the faded number of events."""
+    params: Layout
+    details: tuple[str, ...]
+    """The names of the columns that follow DETAILS in a prediction. Trailing memberships may be NaN: not in use."""
+    serial: bool = False
+    """Whether the method is sequential by definition, so that all its events must go to one shard."""
+
+    def __init__(self, design: Design, options: OptionsT, origin: Floats) -> None:
+        if options.id is not None and design.formula.group not in (None, options.id):
+            raise ModelError(f"id is {options.id!r}, but the formula groups by {design.formula.group!r}")
+        self.design = design
+        self.options = options
+        self.origin = origin
+        self.id_field = design.formula.group or options.id
+        self.frozen = options.learn == "individuals"
+        rate = math.log(2) / options.half_life if options.half_life else 0.0
+        self.fading = Fading(rate, options.time is not None, len(SUMS_HEADER))
+
+    def initial_params(self) -> Floats:
+        """The parameters before any event."""
+        return np.zeros(self.params.size)
+
+    def update(self, state: State, rows: Rows, slots: Ints, shards: Ints) -> Floats:
+        """Predict and then learn, row by row, with a checkpoint whenever one falls due.
+
+        Returns a row of predictions for each row, in the user's units; that of a forget means nothing. A row without
+        a response changes nothing. How the rows are cut into batches makes no difference. Without an id field every
+        slot is NO_SLOT; with one, none is.
+        """
+        out = np.zeros((len(slots), DETAILS + len(self.details)))
+        batch = Batch(self.columns(rows.values), rows.y, rows.time, rows.forget, slots, shards, out)
+        row = 0
+        while row < len(slots):
+            row = self.run(state, batch, row)
+            if checkpoint_is_due(self.fading, state):
+                self.checkpoint(state)
+                state.params[NEWS] = state.params[PENDING] = 0.0
+                state.params[SOLVED_AT] = latest_clock(state.sums)
+        return out
+
+    def checkpoint(self, state: State) -> None:
+        """Sweep the next slice of the records in memory, and solve the parameters again."""
+        slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING]), dtype=np.int64)
+        self.sweep(state, slots[: next_to_sweep(state, slots)])
+        self.solve(state)
+
+    @abstractmethod
+    def columns(self, values: Floats) -> Floats:
+        """Expand rows of variables into the columns that the kernel takes."""
+
+    @abstractmethod
+    def run(self, state: State, batch: Batch, row: int) -> int:
+        """Run the kernel from `row` until the batch ends or a checkpoint is due. Returns the next row."""
+
+    @abstractmethod
+    def solve(self, state: State) -> None:
+        """Bring the parameters up to date with the sums, unless they are frozen."""
+
+    @abstractmethod
+    def sweep(self, state: State, slots: Ints) -> None:
+        """Renew these records' contributions to the sums, under the current parameters."""
+
+    def sweep_rate(self, state: State) -> float:
+        """How many records are due a sweep for each event learned."""
+        counts = state.sums[:, : self.fading.first].sum(axis=0)
+        if self.id_field is None or self.frozen or not counts[N]:
+            return 0.0
+        weight = max(self.total(state)[self.sums["weight"]][0], 1.0)
+        return float(SWEEPS * min(counts[INDIVIDUALS], SWEEP_CROWD, weight) / weight)
+
+    @abstractmethod
+    def recompute(self, records: Floats, clock: float) -> Floats:
+        """The sums of these records at `clock`. NaN marks what records do not determine."""
+
+    def worn_shards(self, state: State) -> list[int]:
+        """The shards whose sums have lost too many digits to subtraction, and need a recount."""
+        return []
+
+    def mend(self, sums: Floats, exact: Floats) -> None:
+        """Replace a shard's sums by those recomputed from all its records."""
+        np.copyto(sums, exact, where=~np.isnan(exact))
+
+    def blank_sums(self, records: Floats, clock: float) -> Floats:
+        """Sums that hold the counts of these records and nothing else, as a start for `recompute`."""
+        sums = np.zeros(self.sums.size)
+        sums[: len(SUMS_HEADER)] = records[:, N].sum(), clock, np.count_nonzero(records[:, N]), np.nan
+        return sums
+
+    @abstractmethod
+    def summary(self, state: State) -> Summary:
+        """The live estimates, from the sums and parameters alone. Changes nothing."""
+
+    @abstractmethod
+    def individual(self, state: State, slot: int) -> Summary:
+        """One individual's current estimates: `n`, and `effects` or `membership`. Changes nothing."""
+
+    @abstractmethod
+    def report(self, summary: Summary) -> str:
+        """A summary or a refit as text for a person."""
+
+    def refit(self, state: State, criterion: Criterion) -> Summary:
+        """The exact optimum from a state that holds every record. A kind that has none gives its live summary."""
+        return self.summary(state)
+
+    def describe(self, state: State) -> Summary | None:
+        """Descriptive statistics of the variables, if the sums hold them."""
+        return None
+
+    def total(self, state: State) -> Floats:
+        """The sums over all shards."""
+        total = np.empty(self.sums.size)
+        add_up(self.fading, state.sums, total)
+        return total
+
+    def heading(self, state: State) -> Summary:
+        """The keys that every summary starts with."""
+        counts = state.sums.sum(axis=0)
+        formula = str(self.design.formula)
+        return {"kind": self.kind, "formula": formula, "n": int(counts[N]), "individuals": int(counts[INDIVIDUALS])}

@@ -1,0 +1,221 @@
+"""The arrays that every kernel works on, and the bookkeeping that all model kinds share.
+
+Fading: a record and a shard's sums each carry the clock reading at which their weights hold. A shard's sums equal the
+contributions of its records, each faded from the record's clock to the shard's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from semastream_models.compiled import Flags, Floats, Ints, lean_kernel, view_kernel
+from semastream_models.layout import SCALAR
+from semastream_models.vectors import add_scaled, fill, scale
+
+# A record, a shard's sums and the parameters start with these blocks. Nothing in a header fades.
+RECORD_HEADER = {"n": SCALAR, "clock": SCALAR}
+SUMS_HEADER = {**RECORD_HEADER, "individuals": SCALAR, "seen": SCALAR}
+PARAMS_HEADER = {"news": SCALAR, "pending": SCALAR, "solved_at": SCALAR, "sweep_cursor": SCALAR}
+
+N = 0  # events learned and not forgotten; a record with none is empty, and all zeros
+CLOCK = 1
+INDIVIDUALS = 2
+SEEN = 3  # events ever learned: a forget does not lower it
+
+NEWS = 0  # the share by which the evidence has grown since the last checkpoint
+PENDING = 1  # events learned since then
+SOLVED_AT = 2  # the clock then
+SWEEP_CURSOR = 3
+
+# A checkpoint is due when the evidence has grown by this share. It is no round figure, so that rounding cannot tip it.
+CHECKPOINT_GROWTH = 0.0307
+MAX_CHECKPOINT_GAP = 4096
+
+# The columns of the array of predictions. The model's details (effects or membership) follow from DETAILS on.
+COUNT, PREDICTED, LOWER, UPPER, POPULATION, UPDATED, DETAILS = range(7)
+
+NO_SLOT = -1
+FREE = -1
+
+
+class Rows(NamedTuple):
+    """A batch of events as numbers, all of them finite but for a missing response."""
+
+    values: Floats
+    """One column per variable of the design. A factor's value is the position of its level."""
+    y: Floats
+    """The response. NaN asks for a prediction only."""
+    time: Floats
+    """Seconds, for a model that fades over a time field. Otherwise zeros."""
+    forget: Flags
+    """Rows that erase their individual. Their y is NaN, and their other numbers are zero."""
+
+    @staticmethod
+    def blank(count: int, variables: int) -> "Rows":
+        """Rows of zeros that ask for a prediction."""
+        return Rows(np.zeros((count, variables)), np.full(count, np.nan), np.zeros(count), np.zeros(count, np.bool_))
+
+    def take(self, which: Ints | Flags | slice) -> "Rows":
+        """A selection of the rows."""
+        return Rows(self.values[which], self.y[which], self.time[which], self.forget[which])
+
+
+class Batch(NamedTuple):
+    """Rows as a kernel takes them."""
+
+    columns: Floats
+    """The model's columns, about the origin."""
+    y: Floats
+    time: Floats
+    forget: Flags
+    slots: Ints
+    shards: Ints
+    out: Floats
+    """Where the predictions go."""
+
+
+class State(NamedTuple):
+    """All that a model has learned, as far as one process holds it."""
+
+    records: Floats
+    """One row per slot: the individuals that are in memory."""
+    shard_of: Ints
+    """Each slot's shard, or FREE."""
+    changed: Flags
+    """Set for every record that a kernel writes to."""
+    sums: Floats
+    """One row per shard. Rows of other workers' shards are copies of their latest snapshots."""
+    params: Floats
+    """The global parameters."""
+
+
+class Fading(NamedTuple):
+    """How old data loses weight."""
+
+    rate: float
+    """ln 2 / half-life, or zero."""
+    by_time: bool
+    """Whether the clock is the events' time field, and not their count."""
+    first: int
+    """Where the sums that fade begin."""
+
+
+class Ageing(NamedTuple):
+    """What an event's place in time does to its record."""
+
+    clock: float
+    """The record's clock after the event."""
+    kept: float
+    """The weight left of what the record held."""
+    weight: float
+    """The weight of the event: below one if the record has seen a later one."""
+
+
+@lean_kernel
+def faded(fading: Fading, then: float, now: float) -> float:
+    """The weight left at `now` of what weighed one at `then`."""
+    return math.exp(-fading.rate * (now - then)) if now > then else 1.0
+
+
+@lean_kernel
+def latest_clock(sums: Floats) -> float:
+    """The clock of the shard that is furthest ahead."""
+    now = 0.0
+    for shard in range(len(sums)):
+        now = max(now, sums[shard, CLOCK])
+    return now
+
+
+@lean_kernel
+def events_seen(sums: Floats) -> float:
+    """Events ever learned, over all shards."""
+    seen = 0.0
+    for shard in range(len(sums)):
+        seen += sums[shard, SEEN]
+    return seen
+
+
+@lean_kernel
+def ageing(fading: Fading, sums: Floats, record: Floats, time: float) -> Ageing:
+    """Place the next event in time. If nothing fades, every clock stays at zero."""
+    if fading.rate == 0.0:
+        return Ageing(0.0, 1.0, 1.0)
+    at = time if fading.by_time else events_seen(sums) + 1.0
+    return Ageing(max(at, record[CLOCK]), faded(fading, record[CLOCK], at), faded(fading, at, record[CLOCK]))
+
+
+@lean_kernel
+def share_in(fading: Fading, shard_sums: Floats, clock: float) -> float:
+    """The weight in a shard's sums of something as of `clock`. Sums that are behind it are faded forward first."""
+    if clock > shard_sums[CLOCK]:
+        scale(shard_sums[fading.first :], faded(fading, shard_sums[CLOCK], clock))
+        shard_sums[CLOCK] = clock
+    return faded(fading, clock, shard_sums[CLOCK])
+
+
+@lean_kernel
+def add_up(fading: Fading, sums: Floats, total: Floats) -> None:
+    """Write the total over all shards into `total`, as of the latest clock."""
+    now = latest_clock(sums)
+    fill(total, 0.0)
+    for shard in range(len(sums)):
+        add_scaled(total[: fading.first], 1.0, sums[shard, : fading.first])
+        add_scaled(total[fading.first :], faded(fading, sums[shard, CLOCK], now), sums[shard, fading.first :])
+    total[CLOCK] = now
+
+
+@view_kernel
+def record_at(state: State, slot: int, spare: Floats) -> Floats:
+    """The record in a slot. An event without a slot is an individual of its own, and gets `spare`, emptied."""
+    if slot != NO_SLOT:
+        return state.records[slot]
+    fill(spare, 0.0)
+    return spare
+
+
+@lean_kernel
+def count_event(state: State, record: Floats, slot: int, shard: int, news: float) -> None:
+    """Count a learned event, and the share by which it grew the evidence."""
+    state.sums[shard, INDIVIDUALS] += record[N] == 0.0
+    state.sums[shard, N] += 1.0
+    state.sums[shard, SEEN] += 1.0
+    state.params[PENDING] += 1.0
+    state.params[NEWS] += news
+    record[N] += 1.0
+    if slot != NO_SLOT:
+        state.changed[slot] = True
+
+
+@lean_kernel
+def erase_record(state: State, slot: int) -> None:
+    """Uncount and empty a record whose contribution has been taken back."""
+    if state.records[slot, N] > 0.0:
+        shard_sums = state.sums[state.shard_of[slot]]
+        state.params[NEWS] += state.records[slot, N] / shard_sums[N]
+        shard_sums[N] -= state.records[slot, N]
+        shard_sums[INDIVIDUALS] -= 1.0
+        fill(state.records[slot], 0.0)
+        state.changed[slot] = True
+
+
+@lean_kernel
+def checkpoint_is_due(fading: Fading, state: State) -> bool:
+    """Whether enough has been learned, or has faded, to solve the parameters again."""
+    params = state.params
+    lost = fading.rate * (latest_clock(state.sums) - params[SOLVED_AT]) if fading.rate > 0.0 else 0.0
+    return bool(max(params[NEWS], lost) >= CHECKPOINT_GROWTH or params[PENDING] >= MAX_CHECKPOINT_GAP)
+
+
+@lean_kernel
+def next_to_sweep(state: State, slots: Ints) -> int:
+    """Fill `slots` with the records in memory whose turn it is, each at most once. Returns how many there were."""
+    found, slot = 0, int(state.params[SWEEP_CURSOR])
+    for _ in range(len(state.records)):
+        if found == len(slots):
+            break
+        slot = slot + 1 if slot + 1 < len(state.records) else 0
+        if state.shard_of[slot] != FREE and state.records[slot, N] > 0.0:
+            state.params[SWEEP_CURSOR] = slots[found] = slot
+            found += 1
+    return found

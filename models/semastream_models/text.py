@@ -1,0 +1,23 @@
+"""Plain-text tables for reports."""
+
+from collections.abc import Iterable, Sequence
+
+
+def number(value: object) -> str:
+    """A cell: five significant digits for a float, NA for None."""
+    if value is None:
+        return "NA"
+    if isinstance(value, float):
+        return f"{value:.1f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
+    return str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], *, labels: int = 1) -> str:
+    """Align a table as R prints one: the first `labels` columns to the left, the others to the right."""
+    cells = [list(header), *([number(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(cell.ljust(widths[at]) if at < labels else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        for row in cells
+    )
+    return "\n".join(f" {line}".rstrip() for line in lines)

@@ -1,0 +1,1 @@
+"""From the bytes that producers send to checked rows for each model."""
