@@ -9,8 +9,6 @@ from semastream_models.compiled import Floats, lean_kernel
 Z95 = 1.959963984540054
 MAX_LOGIT = 30.0
 
-PRIOR_VARIANCE = 2.5**2
-"""Of the change in log odds that a typical value of a column brings."""
 PRIOR_LIFE = 200.0
 """The number of events in which a column's prior loses half its weight."""
 
@@ -37,8 +35,11 @@ def typical_squares(powers: Floats) -> Floats:
     return np.divide(fourths, squares, out=np.zeros(len(squares)), where=squares > 0)
 
 
-def prior_precision(powers: Floats) -> Floats:
-    """The precision of each coefficient's prior. It steadies the first events, and then gives way to the data."""
+def prior_precision(powers: Floats, variance: float) -> Floats:
+    """The precision of each coefficient's prior. It steadies the first events, and then gives way to the data.
+
+    `variance` is that of the change in log odds which a typical value of a column brings.
+    """
     typical = typical_squares(powers)
     events = np.divide(powers[: len(typical)], typical, out=np.zeros(len(typical)), where=typical > 0)
-    return typical / PRIOR_VARIANCE / (1.0 + events / PRIOR_LIFE)
+    return typical / variance / (1.0 + events / PRIOR_LIFE)

@@ -21,6 +21,11 @@ INTERCEPT = "(Intercept)"
 MAX_FIXED = 200
 MAX_RANDOM = 16
 
+MAX_VALUE = 1e15
+"""The largest magnitude that is learned by default. Not far beyond it, a float no longer holds every whole number."""
+TINY = 1e-50
+"""Anything smaller counts as zero. Sums hold fourth powers, which must neither underflow nor overflow."""
+
 _NUMERIC = -1
 
 Column = tuple[tuple[int, int], ...]
@@ -108,7 +113,7 @@ def _expand(values: Floats, origin: Floats, starts: Ints, factors: Ints, matrix:
                 variable, level = factors[at, 0], factors[at, 1]
                 value = values[row, variable]
                 product *= value - origin[variable] if level == _NUMERIC else 1.0 * (value == level)
-            matrix[row, column] = product
+            matrix[row, column] = product if abs(product) >= TINY else 0.0
 
 
 class Design:
@@ -119,7 +124,7 @@ class Design:
     """
 
     def __init__(self, formula: str, levels: Mapping[str, Sequence[str]] | None = None) -> None:
-        self.formula = Formula.parse(formula)
+        self.text, self.formula = formula, Formula.parse(formula)
         self.variables = self.formula.variables
         self.levels = {name: tuple(values) for name, values in (levels or {}).items()}
         self._check_levels()
@@ -132,6 +137,11 @@ class Design:
         """The columns of X, then those of Z that X lacks, then a constant if neither has one."""
         products = list(dict.fromkeys([*self.fixed.products, *self.random.products, ()]))
         return Columns([self._name(column) for column in products], products, self._level_counts)
+
+    def value_limit(self, limit: float = MAX_VALUE) -> float:
+        """The largest magnitude of a covariate: `limit`, or less where many are multiplied together."""
+        degree = max(sum(level == _NUMERIC for _, level in column) for column in self.joint.products)
+        return float(min(limit, 10.0 ** (45 // max(degree, 1))))
 
     def centring(self, origin: Floats) -> Centring:
         """Shift every numeric variable by `origin`, unless that would change the model.

@@ -53,6 +53,8 @@ class Layout:
 
     def adopt(self, array: Floats, old: "Layout") -> Floats:
         """Move the last axis of `array` from an older layout into this one. New labels start at zero."""
+        if old is self:
+            return array
         position = {label: at for at, label in enumerate(self._labels)}
         moved = np.zeros((*array.shape[:-1], self.size))
         moved[..., [position[label] for label in old._labels]] = array

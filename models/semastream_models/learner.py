@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semastream_models.compiled import Floats, Ints
+from semastream_models.design import MAX_VALUE
 from semastream_models.errors import ModelError
 from semastream_models.kinds import Definition
 from semastream_models.model import Criterion, Summary
 from semastream_models.state import COUNT, DETAILS, NO_SLOT, PREDICTED, N, Rows
 from semastream_models.table import Table, first_origin
-
-MAX_VALUE = 1e15
-"""The largest magnitude that is learned. Beyond it, a float no longer holds every whole number."""
 
 Data = Mapping[str, ArrayLike]
 """Columns by name: a dict of lists or arrays, or a data frame."""
@@ -40,6 +38,12 @@ class Learner:
         self, kind: str, formula: str, levels: Mapping[str, Sequence[str]] | None = None, **options: Any
     ) -> None:
         self.table = Table(Definition.of(kind, formula, levels, **options))
+
+    @classmethod
+    def of(cls, definition: Definition) -> "Learner":
+        """A learner for a definition that has been checked already."""
+        design = definition.design
+        return cls(definition.kind, design.text, design.levels, **definition.options.model_dump())
 
     def learn(self, data: Data) -> Predictions:
         """Predict each event and then learn from it. A response of NaN asks for a prediction only."""
@@ -102,9 +106,13 @@ class Learner:
         rows = Rows.blank(lengths.pop(), len(design.variables))
         for at, name in enumerate(design.variables):
             levels = design.levels.get(name)
-            rows.values[:, at] = _codes(name, columns[name], levels) if levels else _numbers(name, columns[name])
+            rows.values[:, at] = (
+                _codes(name, columns[name], levels) if levels else _numbers(name, columns[name], design.value_limit())
+            )
         if time is not None:
             rows.time[:] = _numbers(time, columns[time])
+            if (rows.time < 0).any():
+                raise ModelError(f"the time {time!r} must not be negative")
         if learning:
             rows.y[:] = _numbers(design.formula.response, columns[design.formula.response], optional=True)
             if model.binary and not np.isin(rows.y[~np.isnan(rows.y)], (0, 1)).all():
@@ -140,11 +148,11 @@ def _codes(name: str, column: np.ndarray[Any, Any], levels: Sequence[str]) -> li
         raise ModelError(f"{error.args[0]!r} is not a declared level of {name!r}") from None
 
 
-def _numbers(name: str, column: np.ndarray[Any, Any], *, optional: bool = False) -> Floats:
+def _numbers(name: str, column: np.ndarray[Any, Any], limit: float = MAX_VALUE, *, optional: bool = False) -> Floats:
     try:
         numbers = column.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{name!r} must hold numbers, or be declared in `levels`: {error}") from None
-    if not (np.abs(numbers[~np.isnan(numbers)] if optional else numbers) <= MAX_VALUE).all():
-        raise ModelError(f"{name!r} holds a value that is missing, infinite or beyond ±{MAX_VALUE:g}")
+    if not (np.abs(numbers[~np.isnan(numbers)] if optional else numbers) <= limit).all():
+        raise ModelError(f"{name!r} holds a value that is missing, infinite or beyond ±{limit:g}")
     return numbers

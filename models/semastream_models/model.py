@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeVar
 import numpy as np
 
 from semastream_models.compiled import Floats, Ints
-from semastream_models.design import Design
+from semastream_models.design import TINY, Design
 from semastream_models.errors import ModelError
 from semastream_models.layout import Layout
 from semastream_models.options import Options
@@ -29,10 +29,11 @@ from semastream_models.state import (
     next_to_sweep,
 )
 
-# Each record is swept SWEEPS times while the stream grows by a factor e. Beyond SWEEP_CROWD individuals the parameters
-# move too little for a stale contribution to matter, so the effort stops growing.
-SWEEPS = 12
-SWEEP_CROWD = 4096
+# While the stream grows by a factor e, each record is swept SWEEPS times, as far as a budget of arithmetic goes. Where it
+# does not go that far there are many individuals, and the parameters move too little for staleness to matter. A model
+# that fades never stops sweeping, so it sweeps less.
+SWEEPS, FADING_SWEEPS = 64, 4
+SWEEP_BUDGET = 4e7
 
 Summary = dict[str, Any]
 """Plain JSON values, never NaN or infinity. What cannot be estimated yet is None."""
@@ -53,6 +54,8 @@ class Model(ABC, Generic[OptionsT]):
     kind: ClassVar[str]
     binary: ClassVar[bool]
     """Whether the response is 0 or 1."""
+    refits: ClassVar[bool] = False
+    """Whether `refit` finds an exact optimum."""
     details_key: ClassVar[Literal["effects", "membership"]] = "effects"
 
     record: Layout
@@ -61,6 +64,8 @@ class Model(ABC, Generic[OptionsT]):
     params: Layout
     details: tuple[str, ...]
     """The names of the columns that follow DETAILS in a prediction. Trailing memberships may be NaN: not in use."""
+    sweep_cost: int = 0
+    """Roughly how many multiplications it takes to sweep a record, beyond the overhead."""
     serial: bool = False
     """Whether the method is sequential by definition, so that all its events must go to one shard."""
 
@@ -87,7 +92,8 @@ class Model(ABC, Generic[OptionsT]):
         slot is NO_SLOT; with one, none is.
         """
         out = np.zeros((len(slots), DETAILS + len(self.details)))
-        batch = Batch(self.columns(rows.values), rows.y, rows.time, rows.forget, slots, shards, out)
+        y = np.where(np.abs(rows.y) < TINY, 0.0, rows.y)
+        batch = Batch(self.columns(rows.values), y, rows.time, rows.forget, slots, shards, out)
         row = 0
         while row < len(slots):
             row = self.run(state, batch, row)
@@ -98,10 +104,16 @@ class Model(ABC, Generic[OptionsT]):
         return out
 
     def checkpoint(self, state: State) -> None:
-        """Sweep the next slice of the records in memory, and solve the parameters again."""
+        """Solve the parameters again, and sweep the next slice of the records in memory."""
         slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING]), dtype=np.int64)
-        self.sweep(state, slots[: next_to_sweep(state, slots)])
-        self.solve(state)
+        while True:
+            self.solve(state)
+            found = next_to_sweep(state, slots)
+            self.sweep(state, slots[:found])
+            slots = slots[found:]
+            # After a full pass, a second under the parameters that it gives is worth having.
+            if not found or 2 * len(slots) < found:
+                return
 
     @abstractmethod
     def columns(self, values: Floats) -> Floats:
@@ -125,7 +137,8 @@ class Model(ABC, Generic[OptionsT]):
         if self.id_field is None or self.frozen or not counts[N]:
             return 0.0
         weight = max(self.total(state)[self.sums["weight"]][0], 1.0)
-        return float(SWEEPS * min(counts[INDIVIDUALS], SWEEP_CROWD, weight) / weight)
+        passes = FADING_SWEEPS if self.fading.rate else SWEEPS
+        return float(min(passes * min(counts[INDIVIDUALS], weight), SWEEP_BUDGET / (self.sweep_cost + 150)) / weight)
 
     @abstractmethod
     def recompute(self, records: Floats, clock: float) -> Floats:

@@ -169,7 +169,8 @@ def add_up(fading: Fading, sums: Floats, total: Floats) -> None:
 def record_at(state: State, slot: int, spare: Floats) -> Floats:
     """The record in a slot. An event without a slot is an individual of its own, and gets `spare`, emptied."""
     if slot != NO_SLOT:
-        return state.records[slot]
+        record: Floats = state.records[slot]
+        return record
     fill(spare, 0.0)
     return spare
 

@@ -42,6 +42,16 @@ class Table:
         used = self._used
         return State(self.records[:used], self.shard_of[:used], self.changed[:used], self.sums, self.params)
 
+    def globals(self) -> State:
+        """A copy of the sums and parameters, with no records: enough for a summary."""
+        return State(
+            self.records[:0].copy(),
+            self.shard_of[:0].copy(),
+            self.changed[:0].copy(),
+            self.sums.copy(),
+            self.params.copy(),
+        )
+
     def anchor(self, origin: Floats) -> None:
         """Fix the origin, before anything is learned."""
         self.origin = origin

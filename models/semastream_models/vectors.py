@@ -104,3 +104,16 @@ def gather_in(packed: Floats, matrix: Floats) -> None:
         for column in range(row + 1):
             packed[at] = matrix[row, column]
             at += 1
+
+
+@lean_kernel
+def times(out: Floats, packed: Floats, vector: Floats) -> None:
+    """out = M v"""
+    start = 0
+    for row in range(len(vector)):
+        line, total = packed[start:], 0.0
+        for column in range(row):
+            total += line[column] * vector[column]
+            out[column] += line[column] * vector[row]
+        out[row] = total + line[row] * vector[row]
+        start += row + 1

@@ -1,11 +1,13 @@
 """The config: a TOML file, overridden from the environment. docs/config.md explains each setting."""
 
 import ipaddress
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote
 
 from pydantic import (
     AfterValidator,
@@ -21,8 +23,9 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from semastream.errors import Refusal
+from semastream.events.values import as_text
+from semastream_models.design import MAX_VALUE
 from semastream_models.kinds import Definition
-from semastream_models.learner import MAX_VALUE
 
 PREDICTION_FIELDS = frozenset(
     {"model", "id", "n", "observed", "predicted", "lower", "upper", "population", "updated"}
@@ -34,15 +37,13 @@ _RESERVED_PROPERTIES = frozenset(
     {"group.id", "group.protocol", "partition.assignment.strategy", "transactional.id", "isolation.level"}
     | {"enable.auto.commit", "enable.idempotence", "enable.partition.eof", "auto.offset.reset"}
 )
+_SECRET_PROPERTY = re.compile(r"password|passphrase|secret|token|jaas|key\.pem|user\.info|oauthbearer\.config")
+_URL_PASSWORD = re.compile(r"//[^:/@]*:(.*)@|password=([^&]*)")
 
 
 def _as_text(value: Any) -> Any:
     """TOML's 7 and true as the text that an event's 7 and true are compared as."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, int | float):
-        return str(int(value)) if float(value).is_integer() else str(value)
-    return value
+    return as_text(value) or value
 
 
 def _plain(name: str) -> str:
@@ -125,7 +126,7 @@ class LimitsConfig(Section):
     max_message_bytes: Count = 262_144
     max_nesting: Annotated[int, Field(gt=0, le=200)] = 32
     max_id_length: Annotated[int, Field(gt=0, le=4096)] = 256
-    max_value: Annotated[float, Field(gt=0, le=1e30)] = MAX_VALUE
+    max_value: Annotated[float, Field(gt=0, le=1e20)] = MAX_VALUE
 
 
 class RegistryConfig(Section):
@@ -147,6 +148,17 @@ class ModelConfig(Section):
     @cached_property
     def definition(self) -> Definition:
         return Definition.of(self.kind, self.formula, self.levels, **(self.model_extra or {}))
+
+    @property
+    def needs(self) -> list[str]:
+        """The fields that an event must have for a prediction."""
+        model = self.definition.template
+        return [name for name in (model.id_field, *model.design.variables, model.options.time, *self.when) if name]
+
+    @property
+    def fields(self) -> list[str]:
+        """Every field that the model reads."""
+        return [self.definition.design.formula.response, *self.needs, *self.passthrough]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -178,12 +190,27 @@ class Config(Section):
     def updater_group(self) -> str:
         return f"{self.name}.updater"
 
+    @property
+    def topics(self) -> list[str]:
+        kafka = self.kafka
+        return [kafka.input_topic, kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
+
+    def scrub(self, text: str) -> str:
+        """Blank out this config's secrets, in case a library has echoed one."""
+        clients = [*self.kafka.client.items(), *self.schema_registry.client.items()]
+        hidden = [value for key, value in clients if _SECRET_PROPERTY.search(key)]
+        secrets = {value.get_secret_value() for value in (*hidden, self.redis.password, self.http.token) if value}
+        for url in filter(None, (self.redis.url, self.schema_registry.url)):
+            found = _URL_PASSWORD.findall(url.get_secret_value())
+            secrets |= {spelling for groups in found for part in groups for spelling in (part, unquote(part))}
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return text
+
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
-        kafka = self.kafka
-        topics = [kafka.input_topic, kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
-        if len(set(topics)) < len(topics):
-            raise ValueError(f"kafka.input_topic, output_topic and dead_letter_topic must all differ: {topics}")
+        if len(set(self.topics)) < len(self.topics):
+            raise ValueError(f"kafka.input_topic, output_topic and dead_letter_topic must all differ: {self.topics}")
         return self
 
 

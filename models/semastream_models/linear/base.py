@@ -87,6 +87,7 @@ class Linear(Model[LinearOptionsT]):
             to_user=self.centring.random,
         )
         self._zz = np.ascontiguousarray(self.frame.z_rows[:, z])
+        self.sweep_cost = len(z) * width**2
         self.work = scratch(self.frame)
         if options.start is not None:
             self.started(options.start)
@@ -239,7 +240,9 @@ class Linear(Model[LinearOptionsT]):
         estimable = unaliased(unpack(gram)[: len(names), : len(names)])
         return {
             "fixed": dict(zip(names, beta.tolist(), strict=True)),
-            "se": {name: float(error) if used else None for name, error, used in zip(names, errors, fit.used, strict=True)},
+            "se": {
+                name: float(error) if used else None for name, error, used in zip(names, errors, fit.used, strict=True)
+            },
             "aliased": [name for name, ok in zip(names, estimable, strict=True) if not ok],
             "group": self.design.formula.group,
             "random_terms": list(self.details),

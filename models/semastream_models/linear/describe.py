@@ -29,13 +29,17 @@ def describe(design: Design, gram: Floats, origin: Floats, y_origin: float) -> S
     eta2 = {}
     for factor in design.levels:
         if len(dummies := np.flatnonzero((variable_of == design.variables.index(factor)) & varies)):
-            explained = correlation[0, dummies] @ inverse(correlation[np.ix_(dummies, dummies)]) @ correlation[dummies, 0]
+            explained = (
+                correlation[0, dummies] @ inverse(correlation[np.ix_(dummies, dummies)]) @ correlation[dummies, 0]
+            )
             eta2[factor] = float(explained) if varies[0] else None
     return {
         "means": dict(zip(names, (means + np.append(y_origin, origin[variable_of[1:]])).tolist(), strict=True)),
         "variances": dict(zip(names, (covariance.diagonal() * varies).tolist(), strict=True)),
         "correlations": {
-            name: {other: float(correlation[a, b]) if varies[a] and varies[b] else None for b, other in enumerate(names)}
+            name: {
+                other: float(correlation[a, b]) if varies[a] and varies[b] else None for b, other in enumerate(names)
+            }
             for a, name in enumerate(names)
         },
         "eta2": eta2,
@@ -50,7 +54,15 @@ def report_description(description: Summary) -> str:
         (name, *(None if value is None else f"{value:.3f}" for value in row.values()))
         for name, row in description["correlations"].items()
     ]
-    parts = ["Descriptives:", table(["", "Mean", "Variance"], moments), "\nCorrelations:", table(["", *names], correlations)]
+    parts = [
+        "Descriptives:",
+        table(["", "Mean", "Variance"], moments),
+        "\nCorrelations:",
+        table(["", *names], correlations),
+    ]
     if description["eta2"]:
-        parts += ["\nVariance of the response explained by each factor:", table(["", "η²"], description["eta2"].items())]
+        parts += [
+            "\nVariance of the response explained by each factor:",
+            table(["", "η²"], description["eta2"].items()),
+        ]
     return "\n".join(parts)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.binary import MAX_LOGIT, PRIOR_VARIANCE, Z95, add_powers, expit, prior_precision
+from semastream_models.binary import MAX_LOGIT, Z95, add_powers, expit, prior_precision
 from semastream_models.compiled import Floats, lean_kernel
 from semastream_models.design import Design
 from semastream_models.errors import ModelError
@@ -43,6 +43,7 @@ _WEIGHTS /= _WEIGHTS.sum()
 _MAX_VARIANCE = 100.0
 
 _MIN_CURVATURE = 1e-4
+_PRIOR_VARIANCE = 2.5**2
 _PRIOR_STRENGTH = 1.0
 
 
@@ -158,21 +159,23 @@ class Logistic(Linear[LinearOptions]):
         params = super().initial_params()
         parts = self.parts(params)
         parts.sigma2[0] = 1.0
-        parts.unseen[:] = PRIOR_VARIANCE * np.array([not column for column in self.design.fixed.products])
+        parts.unseen[:] = _PRIOR_VARIANCE * np.array([not column for column in self.design.fixed.products])
         return params
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return _run(self.frame, state, batch, row, self.work)
 
     def estimate(self, sums: Sums, *, cautious: bool) -> Fit:
-        beta, covariance = self.least_squares(sums, prior_precision(sums.powers), keep_aliased=cautious)
+        beta, covariance = self.least_squares(
+            sums, prior_precision(sums.powers, _PRIOR_VARIANCE), keep_aliased=cautious
+        )
         mean_zz = self.mean_zz(sums.gram)
         prior = Prior(inverse(mean_zz) / max(len(mean_zz), 1), mean_zz, _PRIOR_STRENGTH)
         phi, _ = score_variances(sums, mean_zz, prior, sigma2_is_one=True)
         return Fit(beta, phi * min(1.0, _MAX_VARIANCE / max(float(np.vdot(phi, mean_zz)), 1e-300)), 1.0, covariance)
 
     def adopt(self, fit: Fit, sums: Sums, params: Floats) -> None:
-        self.parts(params).unseen[:] = np.where(sums.powers[: self.frame.fixed] > 0, 0.0, PRIOR_VARIANCE)
+        self.parts(params).unseen[:] = np.where(sums.powers[: self.frame.fixed] > 0, 0.0, _PRIOR_VARIANCE)
 
     def loglik(self, sums: Sums, fit: Fit) -> float:
         return float(sums.extra[0] - 0.5 * (sums.fit[0] + self.residual_squares(sums, fit.beta)))

@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class _Profile:
         self.mean_zz = self._gram[np.ix_(frame.z, frame.z)] / total[frame.one]
         self.white = whitener(self.mean_zz)
         self._gz = self.white.T @ grams[:, frame.z_rows]
+        self._z = frame.z
         self._s = self._gz[:, :, frame.z] @ self.white
 
     def at(self, half: Floats) -> _Point:
@@ -57,7 +59,7 @@ class _Profile:
 
         hz = self._gz - self._s @ kgz
         u = hz[:, :, -1] - hz[:, :, :fixed] @ beta
-        slope = (self._s - self._s @ half @ np.linalg.solve(inner, half.T @ self._s)).sum(axis=0) - u.T @ u / sigma2
+        slope = hz[:, :, self._z].sum(axis=0) @ self.white - u.T @ u / sigma2
         if self._reml:
             deviance -= 2 * np.log(factor.diagonal()[factor.diagonal() > 0]).sum()
             spread = hz[:, :, :fixed] @ factor.T
@@ -99,7 +101,21 @@ def _descend(profile: _Profile, start: Floats) -> tuple[float, Floats, bool]:
     bounds = [(-1e5, 1e5)] * int(lower.sum())
     result = minimize(objective, pack(start / scale), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     # The line search can also give up at the optimum, when rounding hides what is left to gain.
-    return result.fun, unfold(result.x), bool(result.success or np.abs(result.jac).max() < 1e-6 * abs(result.fun))
+    converged = bool(result.success or np.abs(result.jac).max() < 1e-6 * abs(result.fun))
+    return result.fun, unfold(_polish(objective, result.x)), converged
+
+
+def _polish(objective: Callable[[Floats], tuple[float, Floats]], point: Floats) -> Floats:
+    """Newton's method on the gradient, which keeps its digits long after the deviance has stopped changing."""
+    deviance, gradient = objective(point)
+    hessian = np.array([objective(point + step)[1] - gradient for step in 1e-6 * np.eye(len(point))]) / 1e-6
+    for _ in range(3):
+        trial = point - np.linalg.lstsq(hessian, gradient, rcond=1e-9)[0]
+        trial_deviance, trial_gradient = objective(trial)
+        if not (trial_deviance <= deviance + _NEGLIGIBLE and np.abs(trial_gradient).max() < np.abs(gradient).max()):
+            break
+        point, gradient = trial, trial_gradient
+    return point
 
 
 def _drop_negligible(profile: _Profile, half: Floats) -> _Point:

@@ -1,6 +1,7 @@
 """A linear model's summary as text, laid out as lme4 prints one."""
 
 import math
+from typing import Any
 
 from semastream_models.model import Summary
 from semastream_models.text import number, table
@@ -20,7 +21,9 @@ def report(summary: Summary) -> str:
     criteria = {label: key for label, key in criteria.items() if key in summary}
     groups = f", groups: {summary['group']}, {summary['individuals']}" if mixed else ""
     fixed = [
-        (name, None, None, None) if name in summary["aliased"] else (name, value, error, f"{value / error:.2f}" if error else None)
+        (name, None, None, None)
+        if name in summary["aliased"]
+        else (name, value, error, f"{value / error:.2f}" if error else None)
         for (name, value), error in zip(summary["fixed"].items(), summary["se"].values(), strict=True)
     ]
     lines = [
@@ -47,7 +50,7 @@ def report(summary: Summary) -> str:
 def _random_effects(summary: Summary) -> list[str]:
     phi = summary["phi"]
     deviations = [math.sqrt(max(row[at], 0.0)) for at, row in enumerate(phi)]
-    rows = []
+    rows: list[list[Any]] = []
     for at, name in enumerate(summary["random_terms"]):
         scales = [deviations[at] * deviation for deviation in deviations[:at]]
         correlations = [f"{phi[at][b] / scale:5.2f}" if scale else "   NA" for b, scale in enumerate(scales)]

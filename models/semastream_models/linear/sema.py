@@ -38,7 +38,8 @@ from semastream_models.state import (
 from semastream_models.vectors import unpack
 
 # Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute.
-_MAX_RATIO = 1e8
+_MAX_RATIO = 1e6
+_DAMPING = 0.1
 # While there are fewer events than this, each one is a checkpoint.
 _FIRST_EVENTS = 32
 
@@ -96,6 +97,7 @@ class Sema(Linear[SemaOptions]):
 
     kind = "sema"
     binary = False
+    refits = True
 
     def initial_params(self) -> Floats:
         if self.options.start is not None:
@@ -137,7 +139,9 @@ class Sema(Linear[SemaOptions]):
         repeats = max(sums.gram[self.frame.one] - mass, 0.0)
         prior = Prior(centre, mean_a, 1.0 / (1.0 + repeats))
         phi, sigma2 = score_variances(sums, mean_a, prior, sigma2_is_one=False)
-        sigma2 = max(sigma2, float(np.vdot(phi, mean_zz)) / min(_MAX_RATIO, 10.0 * (1.0 + repeats) ** 4))
+        # Sparse data can send σ² to zero in one step. e'R²e / tr R² bounds it from above, and damps that step.
+        floor = _DAMPING * sums.noise[0] / max(sums.noise[1], 1e-9)
+        sigma2 = max(sigma2, floor, float(np.vdot(phi, mean_zz)) / _MAX_RATIO)
         return phi / sigma2 if sigma2 > 0.0 else centre
 
     def adopt(self, fit: Fit, sums: Sums, params: Floats) -> None:

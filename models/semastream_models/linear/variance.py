@@ -59,7 +59,7 @@ def score_variances(sums: Sums, mean_a: Floats, prior: Prior, *, sigma2_is_one: 
 def _solve_on_cone(information: Floats, score: Floats, unit: Floats) -> Floats:
     """Minimise x'Ix / 2 − s'x over the x that `_project` leaves alone, by ADMM if the free minimum is not one."""
     step, identity = max(np.abs(information.diagonal()).mean(), 1e-300), np.eye(len(score))
-    free = np.linalg.solve(information + 1e-12 * step * identity, score)
+    free = np.asarray(np.linalg.solve(information + 1e-12 * step * identity, score), dtype=np.float64)
     feasible = _project(free, unit)
     if feasible is free:
         return free

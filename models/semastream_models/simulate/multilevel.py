@@ -1,16 +1,12 @@
 """The streams of the SEMA paper."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from semastream_models.compiled import Floats
 from semastream_models.design import Design
-from semastream_models.simulate.scenario import Scenario
-
-Columns = dict[str, NDArray[Any]]
+from semastream_models.simulate.scenario import Columns, Scenario
 
 CORRELATIONS = {"A": 0.0, "B": 0.0, "C": 0.15, "D": 0.5}
 
@@ -84,8 +80,16 @@ def _scenario(
         return {
             str(design.formula.group): np.char.add("p", who.astype(str)),
             design.formula.response: random.normal(mean, np.sqrt(sigma2)).round(4),
-            **{name: np.array(levels[name])[columns[name]] if name in levels else columns[name] for name in design.variables},
+            **{
+                name: np.array(levels[name])[columns[name]] if name in levels else columns[name]
+                for name in design.variables
+            },
         }
 
-    truth = {"fixed": dict(zip(design.fixed.names, beta.tolist(), strict=True)), "phi": phi.tolist(), "sigma2": sigma2}
+    truth = {
+        "fixed": dict(zip(design.fixed.names, beta.tolist(), strict=True)),
+        "random_terms": list(design.random.names),
+        "phi": phi.tolist(),
+        "sigma2": sigma2,
+    }
     return Scenario({"kind": "sema", "formula": formula, "levels": levels}, truth, draw)

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from semastream_models.model import Summary
 
+Columns = dict[str, NDArray[Any]]
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -17,5 +19,5 @@ class Scenario:
     """The arguments of a `Learner`, which are also a model's table in a config: kind, formula, levels, options."""
     truth: Summary
     """The true parameters, under the keys that the model's summary uses."""
-    draw: Callable[[int], dict[str, NDArray[Any]]]
+    draw: Callable[[int], Columns]
     """The next so many events, as columns. Ids and levels are text."""

@@ -51,6 +51,13 @@ class Events(NamedTuple):
     passthrough: list[bytes] | None
     """For a model with passthrough fields, a one-line JSON object of those that each event has."""
 
+    def take(self, rows: Ints) -> "Events":
+        """A selection of the events."""
+        which = rows.tolist()
+        ids = None if self.ids is None else [self.ids[row] for row in which]
+        passthrough = None if self.passthrough is None else [self.passthrough[row] for row in which]
+        return Events(self.positions[rows], ids, self.rows.take(rows), passthrough)
+
 
 class Decoded(NamedTuple):
     """A decoded batch."""

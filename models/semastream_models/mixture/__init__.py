@@ -1,0 +1,1 @@
+"""oFMLR: online finite mixtures of logistic regressions."""

@@ -1,0 +1,3 @@
+from semastream.cli import main
+
+main()

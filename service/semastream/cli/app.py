@@ -1,0 +1,34 @@
+"""The list of commands, and how they fail."""
+
+import sys
+
+import typer
+
+from semastream.cli import demo, files, service, state
+from semastream.cli.console import complain, set_up_logging
+from semastream.errors import Interruption, Refusal
+
+app = typer.Typer(
+    help="One model over many individuals, learned from a Kafka topic, with a prediction for every event.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(demo.demo, files.replay, files.init, service.check, service.serve, files.send, files.simulate),
+    *(state.summary, state.backup, state.restore, state.reset),
+):
+    app.command()(command)
+
+
+def run() -> None:
+    set_up_logging()
+    try:
+        app(prog_name="semastream")
+    except (Refusal, Interruption) as error:
+        complain(f"error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        complain(f"error: {error.filename or 'input or output'}: {error.strerror or error}")
+        sys.exit(1)

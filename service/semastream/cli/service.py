@@ -1,0 +1,94 @@
+"""The commands that run a worker, and test whether one could run."""
+
+import gc
+import logging
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import closing
+
+import typer
+
+from semastream.cli import options
+from semastream.cli.console import complain
+from semastream.config import Config
+from semastream.errors import Interruption, Refusal
+from semastream.events.decoder import connect_registry
+from semastream.state.connection import check_eviction
+from semastream.state.store import Store
+from semastream.state.stored import StoredModel
+from semastream.stream import clients
+from semastream.stream.topics import Topics
+from semastream.worker import Worker
+
+log = logging.getLogger(__name__)
+
+
+def serve(config: options.ConfigPath) -> None:
+    """Run a worker until SIGTERM or Ctrl-C. Missing topics are created."""
+    from semastream.web.server import serving  # slow to import, and no other command needs it
+
+    logging.getLogger("semastream").setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    worker = Worker(options.load(config))
+    with serving(worker) as port:
+        try:
+            worker.prepare()
+            log.info("metrics, health and lookups are on port %d", port)
+            _tune_interpreter()
+            worker.start()
+            worker.ended.wait()
+        except KeyboardInterrupt:
+            log.info("stopping")
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, signal.SIG_IGN)
+        worker.stop()
+
+
+def _tune_interpreter() -> None:
+    # A stage that returns from Kafka waits this long for the other to let go of the interpreter.
+    sys.setswitchinterval(0.001)
+    # A batch makes many short-lived objects and no cycles, and what start-up made never needs collecting.
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def check(config: options.ConfigPath) -> None:
+    """Test the config, the connections, and whether the stored state fits. Creates nothing."""
+    loaded = options.load(config)
+    print(f"ok    config: {', '.join(f'{name} ({model.kind})' for name, model in loaded.models.items())}")
+    checks: dict[str, Callable[[Config], str]] = {"kafka": _check_kafka, "redis": _check_redis}
+    if loaded.schema_registry.url:
+        checks["schema registry"] = _check_registry
+    failed = False
+    for name, run in checks.items():
+        try:
+            print(f"ok    {name}: {run(loaded)}")
+        except (Refusal, Interruption) as error:
+            complain(f"FAIL  {name}: {error}")
+            failed = True
+    raise typer.Exit(int(failed))
+
+
+def _check_kafka(config: Config) -> str:
+    topics = Topics(config)
+    partitions = topics.partitions()
+    topics.check_shard_count(partitions)
+    clients.producer(config.kafka)
+    clients.consumer(config.kafka, config.name).close()
+    missing = [topic for topic in config.topics if topic not in partitions]
+    return f"serve will create {', '.join(missing)}" if missing else "every topic exists"
+
+
+def _check_redis(config: Config) -> str:
+    with closing(Store(config)) as store:
+        check_eviction(store.client)
+        store.probe()
+        tables = {name: StoredModel(config, name, store).table for name in config.models}
+    return ", ".join(f"{name} holds {table.model.heading(table.state)['n']} events" for name, table in tables.items())
+
+
+def _check_registry(config: Config) -> str:
+    if registry := connect_registry(config):
+        registry.check()
+    return "it answers"

@@ -1,0 +1,119 @@
+"""The commands that read, copy and drop the stored state."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from semastream.cli import options
+from semastream.cli.console import progress, show_models
+from semastream.config import Config
+from semastream.errors import Refusal
+from semastream.state.backup import check_backup, restore_backup, write_backup
+from semastream.state.store import Store
+from semastream.state.stored import StoredModel, shard_count
+from semastream.stream.topics import Topics, committed, watermarks
+from semastream_models.model import Criterion
+from semastream_models.table import Table
+
+BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup.")]
+
+
+def summary(
+    config: options.ConfigPath,
+    refit: options.Refit = None,
+    describe: options.Describe = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Print the models from the stored state. Changes nothing."""
+    loaded = options.load(config)
+    tables = stored_tables(loaded, refit)
+    with closing(Store(loaded)) as store:
+        rejected = store.rejections()
+    show_models(tables, {"rejected": rejected}, refit=refit, describe=describe, as_json=as_json)
+
+
+def stored_tables(config: Config, refit: Criterion | None) -> dict[str, Table]:
+    """Every model from Redis, with all its records if it is to be refitted."""
+    with closing(Store(config)) as store:
+        models = [StoredModel(config, name, store) for name in config.models]
+        for model in models:
+            if refit and model.table.model.refits:
+                with progress(
+                    f"Reading {model.name}", model.table.model.heading(model.table.state)["individuals"]
+                ) as advance:
+                    model.load_all(advance)
+    return {model.name: model.table for model in models}
+
+
+def backup(file: BackupFile, config: options.ConfigPath) -> None:
+    """Copy the stored state to a file. Workers may keep running."""
+    loaded = options.load(config)
+    shards = sum(shard_count(loaded, name) for name in loaded.models)
+    with closing(Store(loaded)) as store, progress("Copying shards", shards) as advance:
+        count = write_backup(loaded, store, file, advance)
+    print(f"Wrote {count} records to {file}.")
+
+
+def restore(
+    file: BackupFile,
+    config: options.ConfigPath,
+    accept_gap: Annotated[
+        bool,
+        typer.Option("--accept-gap", help="Go on although the shard topic lacks events that came after the backup."),
+    ] = False,
+    yes: options.Yes = False,
+) -> None:
+    """Bring a backup back. Workers must be stopped; when they start, they catch up from the shard topic."""
+    loaded = options.load(config)
+    offsets, topics = check_backup(loaded, file), _without_workers(loaded)
+    with topics.reader(loaded.updater_group) as reader:
+        topic, shards = loaded.shard_topic, range(loaded.state.shards)
+        held, published = [watermarks(reader, topic, shard) for shard in shards], committed(reader, topic, shards)
+    for model, own in offsets.items():
+        for shard, offset in own.items():
+            low, high = held[shard]
+            # A shard topic that has never been read belongs to a new Kafka cluster, in which the backup is the start.
+            if not published and offset > high:
+                own[shard] = low
+            elif not low <= offset <= high:
+                if not accept_gap:
+                    raise Refusal(
+                        f"the backup has shard {shard} of {model} at offset {offset}, and the shard topic holds only offsets "
+                        f"{low} to {high}. Add --accept-gap to go on without the events in between."
+                    )
+                own[shard] = low
+    with closing(Store(loaded)) as store:
+        if not yes and any(store.exists(model, shard) for model, own in offsets.items() for shard in own):
+            typer.confirm(f"Replace the stored state of {', '.join(offsets)}?", abort=True, err=True)
+        count = restore_backup(store, file, offsets)
+    print(f"Restored {count} records of {', '.join(offsets)}.")
+
+
+def reset(
+    model: Annotated[str, typer.Argument(help="The model. It need not be in the config any more.")],
+    config: options.ConfigPath,
+    yes: options.Yes = False,
+) -> None:
+    """Drop one model's state, so that it starts afresh with the next event. Workers must be stopped."""
+    loaded = options.load(config)
+    topics = _without_workers(loaded)
+    if model not in (known := {*loaded.models, *topics.births([])}):
+        raise Refusal(f"there is no model {model!r}: there are {', '.join(sorted(known))}")
+    with closing(Store(loaded)) as store:
+        if not yes:
+            typer.confirm(f"Drop all that {model} has learned?", abort=True, err=True)
+        topics.rebirth(model)
+        store.drop(model)
+    print(f"Dropped the state of {model}.")
+
+
+def _without_workers(config: Config) -> Topics:
+    topics = Topics(config)
+    topics.create_missing()
+    if count := topics.running_workers():
+        raise Refusal(
+            f"{count} of the workers are running: stop them first. One that was killed counts for ten seconds more."
+        )
+    return topics

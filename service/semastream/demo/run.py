@@ -1,0 +1,113 @@
+"""Feeding a worker, and reading its predictions back as any consumer would."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+
+from semastream.config import Config
+from semastream.errors import Refusal
+from semastream.events.decoder import Decoder
+from semastream.files.sources import chunks
+from semastream.sending import send_batch
+from semastream.stream import clients
+from semastream.stream.topics import Sender
+from semastream.worker import Worker
+
+# The embedded broker drops what exceeds 5 MiB in a partition, so much less than that is ever under way.
+_WINDOW_BYTES = 2_500_000
+_PATIENCE = 60.0
+
+
+class Reply(msgspec.Struct):
+    model: str
+    observed: float | None
+    predicted: float
+    population: float
+
+
+class _UnderWay(NamedTuple):
+    events: int
+    answers: int
+    """The counts of events routed, and of predictions and dead letters read, when this batch is through."""
+    size: int
+
+
+class Run:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.worker = Worker(config)
+        self.sent = self.predictions = self.rejected = 0
+        self.recent: dict[str, deque[Reply]] = {name: deque(maxlen=2000) for name in config.models}
+        self._under_way: deque[_UnderWay] = deque()
+        self._expected = 0
+        self._decode = msgspec.json.Decoder(Reply).decode
+        designs = [model.definition.design for model in config.models.values()]
+        self._reply_bytes = sum(
+            400 + 8 * len(each.variables) + sum(len(name) + 30 for name in each.random.names) for each in designs
+        )
+
+    def play(self, batches: Iterable[Sequence[bytes]], show: Callable[[], object]) -> None:
+        """Send every batch and wait for every answer, calling `show` as they come."""
+        kafka, worker = self.config.kafka, self.worker
+        worker.prepare()
+        worker.start()
+        try:
+            with closing(clients.consumer(kafka, "demo")) as self._reader:
+                topics = (kafka.output_topic, kafka.dead_letter_topic)
+                self._reader.assign(
+                    [
+                        TopicPartition(topic, at, OFFSET_BEGINNING)
+                        for topic in topics
+                        for at in range(self.config.state.shards)
+                    ]
+                )
+                self._wait(lambda: worker.ready, show)
+                self._send(batches, show)
+        finally:
+            worker.stop()
+
+    def _send(self, batches: Iterable[Sequence[bytes]], show: Callable[[], object]) -> None:
+        sender, decoder = Sender(self.config), Decoder(self.config.models, self.config.limits)
+        for batch in batches:
+            each = max(map(len, batch)) * len(self.config.models) + self._reply_bytes
+            for payloads in chunks(batch, max(_WINDOW_BYTES // 4 // each, 1)):
+                decoded = decoder.decode(payloads)
+                send_batch(sender, self.config.kafka.input_topic, payloads, decoded)
+                sender.finish()
+                self.sent += len(payloads)
+                self._expected += len(decoded.rejections) + sum(
+                    int((~own.rows.forget).sum()) for own in decoded.events.values()
+                )
+                self._under_way.append(_UnderWay(self.sent, self._expected, each * len(payloads)))
+                self._wait(lambda: sum(part.size for part in self._under_way) < _WINDOW_BYTES, show)
+        self._wait(lambda: not self._under_way, show)
+
+    def _wait(self, done: Callable[[], bool], show: Callable[[], object]) -> None:
+        """Read what has come back, at least once and until `done`."""
+        deadline, timeout = time.monotonic() + _PATIENCE, 0.0
+        while timeout == 0.0 or not done():
+            for message in self._reader.consume(10_000, timeout):
+                if message.error() is None:
+                    self._take(message)
+            routed = self.worker.metrics.registry.get_sample_value("semastream_events_total") or 0
+            answers = self.predictions + self.rejected
+            while self._under_way and self._under_way[0].events <= routed and self._under_way[0].answers <= answers:
+                self._under_way.popleft()
+                deadline = time.monotonic() + _PATIENCE
+            if self.worker.ended.is_set() or time.monotonic() > deadline:
+                raise Refusal(f"the demo stalled after {answers} of {self._expected} answers")
+            show()
+            timeout = 0.01
+
+    def _take(self, message: Message) -> None:
+        if message.topic() == self.config.kafka.dead_letter_topic:
+            self.rejected += 1
+        else:
+            reply = self._decode(message.value() or b"")
+            self.predictions += 1
+            self.recent[reply.model].append(reply)

@@ -1,0 +1,62 @@
+"""Every metric of the service. Labels hold names from the config and fixed words, never an id or event text."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
+
+# Gauges that are read off a model's summary at each scrape: their help, and their labels after `model`. They describe
+# the whole model, so every worker reports the same values: aggregate them with max, not sum.
+MODEL_GAUGES = {
+    "model_events": ("Events that the model holds", ()),
+    "model_individuals": ("Individuals that the model holds", ()),
+    "coefficient": ("A fixed effect, or a class's coefficient", ("class", "term")),
+    "coefficient_standard_error": ("The standard error of a coefficient", ("class", "term")),
+    "variance": ("The variance of a random effect, or of the residual", ("term",)),
+    "convergence": ("The mean change of a group of parameters, per event", ("parameter",)),
+    "class_share": ("The weight of a class in the serving candidate", ("class",)),
+    "candidate_saic": ("A mixture candidate's streaming AIC", ("classes", "start")),
+    "candidate_sbic": ("A mixture candidate's streaming BIC", ("classes", "start")),
+}
+
+
+class Metrics:
+    """One worker's metrics. Counters count only what was committed."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        # The router.
+        self.events = self._counter("events", "Messages read from the input topic")
+        self.rejected = self._counter("rejected", "Messages sent to the dead-letter topic", "reason")
+        self.tombstones = self._counter("tombstones", "Messages without a value, which are skipped")
+        self.expired = self._counter("input_expired", "Offsets that left the input topic before they were read")
+
+        # The updater. The error is absolute for a linear model, and the log loss for a binary one.
+        self.predictions = self._counter("predictions", "Predictions published", "model")
+        self.forgets = self._counter("forgets", "Forget events applied", "model")
+        self.scored = self._counter("scored", "Predictions whose response was known", "model")
+        self.error = self._counter("prediction_error", "Summed error of scored predictions", "model", "predictor")
+        self.covered = self._counter("covered", "Responses of a linear model inside their 95% interval", "model")
+        self.latency = self._histogram("latency", "From an event's timestamp to its prediction's commit, sampled")
+
+        # Both stages.
+        self.lag = self._gauge("lag_offsets", "Offsets that this worker has yet to read", "stage")
+        self.ready = self._gauge("ready", "Whether the stage is at work", "stage")
+        self.rebalances = self._counter("rebalances", "Assignments received from the consumer group", "stage")
+        self.interruptions = self._counter("interruptions", "Restarts after a passing fault", "stage")
+
+        # State.
+        self.cache_lookups = self._counter("cache_lookups", "Records looked up, by hit or miss", "model", "result")
+        self.cached = self._gauge("cached_records", "Records in memory", "model")
+        self.snapshot_age = self._gauge("snapshot_age_seconds", "Age of the oldest change that Redis does not have")
+        self.redis = self._histogram("redis", "Duration of a round trip to Redis", "operation")
+
+    def _counter(self, name: str, about: str, *labels: str) -> Counter:
+        return Counter(f"semastream_{name}_total", about, labels, registry=self.registry)
+
+    def _gauge(self, name: str, about: str, *labels: str) -> Gauge:
+        return Gauge(f"semastream_{name}", about, labels, registry=self.registry)
+
+    def _histogram(self, name: str, about: str, *labels: str) -> Histogram:
+        return Histogram(f"semastream_{name}_seconds", about, labels, registry=self.registry, buckets=_SECONDS)

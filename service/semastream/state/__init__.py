@@ -1,0 +1,1 @@
+"""State in Redis, and the cache in front of it."""

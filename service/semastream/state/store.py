@@ -1,0 +1,192 @@
+"""The keys in Redis, and the few operations on them. Every method blocks on Redis.
+
+A shard of a model is one hash. Its fields are the individuals' ids, the snapshot, and a token that every write replaces.
+A write succeeds only over the token that its writer left, and every read brings the token along. So a former owner is
+fenced out, a resent write is recognised, and a Redis that has lost writes is noticed before anything is read from it.
+"""
+
+import secrets
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
+from typing import NamedTuple
+
+from semastream.config import Config
+from semastream.errors import Interruption, Refusal
+from semastream.metrics import Metrics
+from semastream.sealing import Unreadable, seal, unseal
+from semastream.state.connection import connect, redis_faults
+from semastream.state.formats import Snapshot, from_bytes, to_bytes
+from semastream_models.compiled import Floats
+
+# An id is UTF-8, which never holds this byte.
+_RESERVED = b"\xff"
+TOKEN, SNAPSHOT = _RESERVED + b"token", _RESERVED + b"snapshot"
+
+# ARGV: the expected token, the new one, the snapshot, a count of fields to delete, those fields, then fields and values.
+# Redis checks its memory only at a script's first write, so that one is an HSET. The script is sent whole each time,
+# because a script cache does not outlive a failover.
+_WRITE = r"""
+local token = redis.call('HGET', KEYS[1], '\255token') or ''
+if token == ARGV[2] then return 1 end
+if token ~= ARGV[1] then return 0 end
+redis.call('HSET', KEYS[1], '\255token', ARGV[2], '\255snapshot', ARGV[3])
+local last = 4 + tonumber(ARGV[4])
+for at = 5, last, 1000 do redis.call('HDEL', KEYS[1], unpack(ARGV, at, math.min(at + 999, last))) end
+for at = last + 1, #ARGV, 1000 do redis.call('HSET', KEYS[1], unpack(ARGV, at, math.min(at + 999, #ARGV))) end
+return 1
+"""
+
+WAYS_BACK = "Restore a backup with `semastream restore`, or drop the model's state with `semastream reset`."
+
+
+class Stored(NamedTuple):
+    """A shard's token and snapshot. Without state, the token is empty."""
+
+    token: bytes
+    snapshot: Snapshot | None
+
+
+class Fenced(Interruption):
+    def __init__(self, model: str, shard: int) -> None:
+        super().__init__(
+            f"shard {shard} of {model} is not as this worker left it: Redis lost writes, or it has a new owner"
+        )
+
+
+def new_token() -> bytes:
+    return secrets.token_bytes(12)
+
+
+class Store:
+    def __init__(self, config: Config, metrics: Metrics | None = None) -> None:
+        self.client = connect(config.redis)
+        self._name = config.name
+        self._timer = (metrics or Metrics()).redis
+
+    def close(self) -> None:
+        self.client.close()
+
+    def key(self, model: str, shard: int) -> str:
+        return f"{self._name}:{{{self._name}:{shard}}}:{model}"
+
+    def probe(self) -> None:
+        """Raise Interruption unless Redis takes writes."""
+        with self._call("probe"):
+            self.client.set(f"{self._name}:probe", b"", px=1000)
+
+    def snapshots(self, model: str, shards: int) -> list[Stored]:
+        with self._call("sync"):
+            pipeline = self.client.pipeline(transaction=False)
+            for shard in range(shards):
+                pipeline.hmget(self.key(model, shard), [TOKEN, SNAPSHOT])
+            replies = pipeline.execute()
+        stored = []
+        for shard, (token, sealed) in enumerate(replies):
+            with self.reading(f"the snapshot of {model}", model, shard):
+                if token is not None and sealed is None:
+                    raise Unreadable("is missing from its records")
+                stored.append(Stored(token or b"", None if sealed is None else unseal(sealed, Snapshot)))
+        return stored
+
+    def read(self, model: str, ids: Mapping[int, Sequence[str]]) -> dict[int, tuple[bytes, list[bytes | None]]]:
+        """For each shard, its token and the records of the ids asked for."""
+        with self._call("read"):
+            pipeline = self.client.pipeline(transaction=False)
+            for shard, wanted in ids.items():
+                pipeline.hmget(self.key(model, shard), [TOKEN, *wanted])
+            return {shard: (reply[0] or b"", reply[1:]) for shard, reply in zip(ids, pipeline.execute(), strict=True)}
+
+    def scan(self, model: str, shard: int, cursor: int, count: int) -> tuple[int, dict[bytes, bytes]]:
+        """The next cursor, which is zero at the end, and some records by id."""
+        with self._call("scan"):
+            cursor, fields = self.client.hscan(self.key(model, shard), cursor, count=count)
+        return cursor, records_among(fields)
+
+    def scan_all(self, model: str, shard: int) -> Iterator[dict[bytes, bytes]]:
+        """Every record of a shard, once, in slices."""
+        seen: set[bytes] = set()
+        cursor = None
+        while cursor != 0:
+            cursor, records = self.scan(model, shard, cursor or 0, 4096)
+            yield {individual: record for individual, record in records.items() if individual not in seen}
+            seen.update(records)
+
+    def write(
+        self,
+        model: str,
+        shard: int,
+        tokens: tuple[bytes, bytes],
+        snapshot: Snapshot,
+        records: Iterable[tuple[str | bytes, bytes]] = (),
+        erased: Sequence[str] = (),
+    ) -> None:
+        """Store a snapshot with its changed records, atomically, moving from one token to the next. Raises Fenced."""
+        arguments = [*tokens, seal(snapshot), len(erased), *erased, *chain.from_iterable(records)]
+        with self._call("write"):
+            if not self.client.eval(_WRITE, 1, self.key(model, shard), *arguments):
+                raise Fenced(model, shard)
+
+    def agree_origin(self, model: str, definition: bytes, offer: Floats) -> Floats:
+        """The model's origin: that of whichever worker offered one first."""
+        with self._call("origin"):
+            self.client.hsetnx(self._origin_key(model), definition, to_bytes(offer))
+            agreed = self.client.hget(self._origin_key(model), definition)
+        if agreed is None:
+            raise Interruption(f"Redis lost the origin of {model}")
+        return from_bytes(agreed).copy()
+
+    def note_rejections(self, topic: str, counts: Mapping[int, int]) -> None:
+        """Keep each input partition's count of dead letters, which a summary shows."""
+        with self._call("write"):
+            self.client.hset(f"{self._name}:rejected", mapping={f"{topic}:{at}": count for at, count in counts.items()})
+
+    def rejections(self) -> int:
+        with self._call("read"):
+            return sum(map(int, self.client.hvals(f"{self._name}:rejected")))
+
+    def exists(self, model: str, shard: int) -> bool:
+        with self._call("read"):
+            return bool(self.client.exists(self.key(model, shard)))
+
+    def dump(self, model: str, shard: int) -> dict[bytes, bytes]:
+        """All of a shard, in one atomic read."""
+        with self._call("dump"):
+            return dict(self.client.hgetall(self.key(model, shard)))
+
+    def replace(self, model: str, shard: int, snapshot: Snapshot, records: Mapping[bytes, bytes]) -> None:
+        """Fill a shard anew. It is built under another key and renamed, so that no one can see half of it."""
+        key, fields = self.key(model, shard), iter(records.items())
+        with self._call("replace"):
+            self.client.unlink(staging := f"{key}:staging")
+            while some := dict(islice(fields, 4096)):
+                self.client.hset(staging, mapping=some)
+            self.client.hset(staging, mapping={TOKEN: new_token(), SNAPSHOT: seal(snapshot)})
+            self.client.rename(staging, key)
+
+    def drop(self, model: str) -> None:
+        """Delete a model's state, however many shards it has."""
+        with self._call("drop"):
+            for key in [*self.client.scan_iter(f"{self._name}:{{*}}:{model}", count=1000), self._origin_key(model)]:
+                self.client.unlink(key)
+
+    @contextmanager
+    def reading(self, what: str, model: str, shard: int) -> Iterator[None]:
+        """Turn Unreadable into a Refusal that says where the bytes are, and what to do."""
+        try:
+            yield
+        except Unreadable as error:
+            rebuild = "If the shard topic still holds everything, deleting that key has the shard rebuilt from it."
+            raise Refusal(f"{what} in the Redis key {self.key(model, shard)} {error}.\n{rebuild} {WAYS_BACK}") from None
+
+    def _origin_key(self, model: str) -> str:
+        return f"{self._name}:origin:{model}"
+
+    @contextmanager
+    def _call(self, operation: str) -> Iterator[None]:
+        with self._timer.labels(operation).time(), redis_faults():
+            yield
+
+
+def records_among(fields: dict[bytes, bytes]) -> dict[bytes, bytes]:
+    return {field: value for field, value in fields.items() if not field.startswith(_RESERVED)}

@@ -1,0 +1,103 @@
+"""Kafka clients, with the properties that the service's guarantees and speed rest on."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from semastream.config import KafkaConfig
+from semastream.errors import Interruption, Refusal
+
+C = TypeVar("C", AdminClient, Consumer, Producer)
+
+log = logging.getLogger("semastream.kafka")
+
+TIMEOUT = 10.0
+"""Seconds that one call to the broker may block."""
+
+MAX_MESSAGE_BYTES = 16_777_216
+
+CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "isolation.level": "read_committed",
+    "auto.offset.reset": "error",
+    # An eager strategy: every rebalance ends one assignment and begins the next.
+    "partition.assignment.strategy": "roundrobin",
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 1000,
+    "queued.max.messages.kbytes": 16_384,
+    "fetch.queue.backoff.ms": 5,
+}
+PRODUCER = {
+    "enable.idempotence": True,
+    "partitioner": "murmur2_random",
+    "compression.type": "lz4",
+    "linger.ms": 20,  # a commit sends at once
+    "delivery.report.only.error": True,
+    "queue.buffering.max.kbytes": 65_536,
+    "message.max.bytes": MAX_MESSAGE_BYTES,
+    "retry.backoff.ms": 5,
+}
+TRANSACTION_TIMEOUT_MS = 10_000
+
+
+def _build(kind: type[C], config: KafkaConfig, defaults: dict[str, Any], fixed: dict[str, Any]) -> C:
+    own = {key: value.get_secret_value() for key, value in config.client.items()}
+    common: dict[str, Any] = {
+        "bootstrap.servers": config.bootstrap_servers,
+        "client.id": "semastream",
+        "socket.nagle.disable": True,
+    }
+    # The client's own log would repeat each failed connection. What matters is raised, and reported once.
+    quiet: dict[str, Any] = {"logger": log, "log_level": 2, "reconnect.backoff.max.ms": 1000}
+    try:
+        return kind(common | quiet | defaults | own | fixed)
+    except (KafkaException, TypeError, ValueError) as error:
+        raise Refusal(f"kafka.client: {describe(error)}") from None
+
+
+def admin(config: KafkaConfig, **fixed: Any) -> AdminClient:
+    return _build(AdminClient, config, {}, fixed)
+
+
+def consumer(config: KafkaConfig, group: str) -> Consumer:
+    return _build(Consumer, config, CONSUMER, {"group.id": group})
+
+
+def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = 900_000) -> Producer:
+    if transactional_id is None:
+        return _build(Producer, config, PRODUCER | {"batch.size": batch_bytes}, {})
+    defaults = PRODUCER | {"batch.size": batch_bytes, "transaction.timeout.ms": TRANSACTION_TIMEOUT_MS}
+    return _build(Producer, config, defaults, {"transactional.id": transactional_id})
+
+
+def describe(error: Exception) -> str:
+    cause = error.args[0] if error.args else error
+    return str(cause.str() if hasattr(cause, "str") else cause)
+
+
+@contextmanager
+def kafka_faults() -> Iterator[None]:
+    """Turn whatever a Kafka client raises into an Interruption that names the setting."""
+    try:
+        yield
+    except KafkaException as error:
+        raise Interruption(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}") from None
+
+
+def produce(client: Producer, topic: str, value: bytes | None, **more: Any) -> None:
+    """Queue one message, and block while the queue is full."""
+    deadline = time.monotonic() + 3 * TIMEOUT
+    while True:
+        try:
+            return client.produce(topic, value, **more)
+        except BufferError:
+            if time.monotonic() > deadline:
+                raise Interruption("the producer's queue stays full: Kafka is taking no messages") from None
+            client.flush(0.05)

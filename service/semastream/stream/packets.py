@@ -1,0 +1,98 @@
+"""A packet is one message of the shard topic: a run of checked events for one model and one shard."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from semastream.events.decoded import Events
+from semastream.sealing import seal
+from semastream.state.formats import from_bytes, to_bytes
+from semastream.state.identity import Identity
+from semastream_models.compiled import Ints
+from semastream_models.design import Design
+from semastream_models.state import Rows
+
+MAX_ROWS = 2048
+
+_TRAILING = 5  # the numbers that follow the variables
+
+
+class Packet(msgspec.Struct, array_like=True):
+    model: str
+    level_counts: list[int]
+    digest: bytes
+    """Of the model's identity with so many levels. It keeps rows from being read under another definition."""
+    topic: str
+    timestamp: int
+    """Of the first event, in epoch milliseconds."""
+    count: int
+    ids: list[str] | None
+    passthrough: list[bytes] | None
+    numbers: bytes
+    """Little-endian float64, a row per event: its variables, response, time, whether it forgets, partition, offset."""
+
+
+class Unpacked(NamedTuple):
+    """The events of several packets, end to end."""
+
+    ids: list[str] | None
+    rows: Rows
+    passthrough: list[bytes] | None
+    topics: list[str]
+    partitions: Ints
+    offsets: Ints
+
+
+def event_bytes(design: Design) -> int:
+    """The least that an event takes in a packet."""
+    return 8 * (len(design.variables) + _TRAILING)
+
+
+class Packer:
+    def __init__(self, model: str, identity: Identity, topic: str) -> None:
+        self._heading = (model, identity.level_counts, identity.digest(), topic)
+
+    def pack(
+        self, events: Events, shards: Ints, sources: Ints, timestamp_of: Callable[[int], int], limit: int
+    ) -> Iterator[tuple[int, bytes]]:
+        """Each shard's events in order, as packets of at most `limit` bytes. `sources` has each one's partition and offset."""
+        numbers = np.column_stack([*events.rows, sources])
+        ids, copies = (
+            None if texts is None else np.array(texts, dtype=object) for texts in (events.ids, events.passthrough)
+        )
+
+        def sealed(rows: Ints) -> Iterator[bytes]:
+            own_ids, own_copies = (None if texts is None else texts[rows].tolist() for texts in (ids, copies))
+            timestamp = timestamp_of(int(events.positions[rows[0]]))
+            packet = seal(Packet(*self._heading, timestamp, len(rows), own_ids, own_copies, to_bytes(numbers[rows])))
+            if len(packet) <= limit or len(rows) == 1:
+                yield packet
+            else:
+                for half in np.array_split(rows, 2):
+                    yield from sealed(half)
+
+        for shard in np.unique(shards).tolist():
+            rows = np.flatnonzero(shards == shard)
+            for start in range(0, len(rows), MAX_ROWS):
+                for packet in sealed(rows[start : start + MAX_ROWS]):
+                    yield shard, packet
+
+
+def unpack(packets: Sequence[Packet]) -> Unpacked:
+    """Join packets of one model."""
+    numbers = from_bytes(b"".join(packet.numbers for packet in packets)).reshape(
+        sum(each.count for each in packets), -1
+    )
+    y, time, forget, partitions, offsets = numbers[:, -_TRAILING:].T.copy()
+    copies = chain.from_iterable(packet.passthrough or [b"{}"] * packet.count for packet in packets)
+    return Unpacked(
+        ids=None if packets[0].ids is None else list(chain.from_iterable(packet.ids or () for packet in packets)),
+        rows=Rows(numbers[:, :-_TRAILING].copy(), y, time, forget != 0),
+        passthrough=list(copies) if any(packet.passthrough for packet in packets) else None,
+        topics=list(chain.from_iterable([packet.topic] * packet.count for packet in packets)),
+        partitions=partitions.astype(np.int64),
+        offsets=offsets.astype(np.int64),
+    )

@@ -1,0 +1,152 @@
+"""The routes, and who may call them."""
+
+import asyncio
+import secrets
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import msgspec
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.requests import ClientDisconnect
+
+from semastream.config import HttpConfig
+from semastream.errors import Interruption, Refusal
+from semastream.events.values import Invalid
+from semastream.web.gauges import ModelGauges
+from semastream.web.lookups import Lookups
+from semastream.worker import Worker
+from semastream_models.model import Summary
+
+_ABOUT = (
+    "Lookups are answered from the snapshots in Redis, so any worker gives the same answer. It trails the predictions "
+    "topic by up to `state.snapshot_interval` plus the time that a snapshot takes."
+)
+_EVENT_BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": {"type": "object"}}}}}
+_FAILURES: dict[int | str, dict[str, Any]] = {
+    401: {"description": "The bearer token is missing or wrong"},
+    404: {"description": "No such model or individual"},
+    503: {"description": "Redis does not answer, or the worker is busy"},
+}
+_MAX_LOOKUPS = 2
+
+
+class _AnyText(PathConvertor):
+    regex = r"[\s\S]+"
+
+
+register_url_convertor("text", _AnyText())
+
+
+def create_app(worker: Worker) -> FastAPI:
+    config = worker.config
+    app = FastAPI(title="semastream", version=version("semastream"), description=_ABOUT, openapi_url=None)
+    worker.metrics.registry.register(ModelGauges(worker.updater))
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def metrics() -> Response:
+        """Prometheus metrics."""
+        return Response(generate_latest(worker.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    @app.get("/healthz", response_class=PlainTextResponse)
+    async def health() -> Response:
+        """200 while the worker lives, also when it is waiting for Kafka or Redis."""
+        return PlainTextResponse("stopping\n", 503) if worker.ended.is_set() else PlainTextResponse("ok\n")
+
+    @app.get("/readyz", response_class=PlainTextResponse)
+    async def readiness() -> Response:
+        """200 while both stages are at work and recovery is over."""
+        return PlainTextResponse("ready\n") if worker.ready else PlainTextResponse("not ready\n", 503)
+
+    guarded = APIRouter(dependencies=[Depends(_guard(config.http))], responses=_FAILURES)
+
+    @guarded.get("/openapi.json", include_in_schema=False)
+    async def description() -> dict[str, Any]:
+        return app.openapi()
+
+    _add_lookups(guarded, worker)
+    app.include_router(guarded)
+
+    async def unavailable(_: Request, error: Exception) -> Response:
+        return JSONResponse({"detail": config.scrub(str(error))}, 503)
+
+    app.add_exception_handler(Interruption, unavailable)
+    app.add_exception_handler(Refusal, unavailable)
+    return app
+
+
+def _guard(http: HttpConfig) -> Any:
+    bearer = HTTPBearer(auto_error=False, description="Needed unless the worker listens on loopback without a token.")
+
+    async def guard(given: Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)]) -> None:
+        token = http.token.get_secret_value() if http.token else ""
+        if not token and http.on_loopback:
+            return
+        if not (token and given and secrets.compare_digest(given.credentials.encode("latin-1"), token.encode())):
+            detail = "a bearer token is needed" if token else "beyond loopback, lookups are off until http.token is set"
+            raise HTTPException(401, detail, headers={"WWW-Authenticate": "Bearer"})
+
+    return guard
+
+
+def _add_lookups(router: APIRouter, worker: Worker) -> None:
+    config, lookups = worker.config, Lookups(worker.config)
+    # Lookups share the interpreter with the stream, so only a few run at a time.
+    turns = asyncio.Semaphore(_MAX_LOOKUPS)
+
+    async def answer(lookup: Callable[..., Summary | None], model: str, *more: object) -> Response:
+        if model not in config.models:
+            raise HTTPException(404, f"no such model: there are {', '.join(config.models)}")
+        try:
+            async with asyncio.timeout(config.http.request_timeout):
+                await turns.acquire()
+        except TimeoutError:
+            raise HTTPException(503, "too many lookups are waiting") from None
+        try:
+            found = await run_in_threadpool(lookup, model, *more)
+        finally:
+            turns.release()
+        if found is None:
+            raise HTTPException(404, "no such individual")
+        return Response(msgspec.json.encode(found), media_type="application/json")
+
+    @router.get("/models")
+    async def models() -> dict[str, dict[str, str]]:
+        """Each model's kind and formula."""
+        return {name: {"kind": model.kind, "formula": model.formula} for name, model in config.models.items()}
+
+    @router.get("/models/{model}")
+    async def summary(model: str) -> Response:
+        """The model's live estimates, as `semastream summary --json` gives them."""
+        return await answer(lookups.summary, model)
+
+    @router.get("/models/{model}/individuals/{individual:text}")
+    async def individual(model: str, individual: str) -> Response:
+        """One individual's count, with their effects or class membership."""
+        return await answer(lookups.individual, model, individual)
+
+    @router.post("/models/{model}/predict", openapi_extra=_EVENT_BODY, responses={413: {"description": "Too large"}})
+    async def predict(model: str, request: Request) -> Response:
+        """A prediction for the event in the body. Nothing is learned. Without an id, it is for a stranger."""
+        try:
+            return await answer(lookups.predict, model, await _body(request, config.http))
+        except Invalid as error:
+            return JSONResponse({"reason": error.reason, "detail": str(error)}, 422)
+
+
+async def _body(request: Request, http: HttpConfig) -> bytes:
+    body = bytearray()
+    try:
+        async with asyncio.timeout(http.request_timeout):
+            async for piece in request.stream():
+                body += piece
+                if len(body) > http.max_request_bytes:
+                    raise HTTPException(413, f"http.max_request_bytes is {http.max_request_bytes}")
+    except (TimeoutError, ClientDisconnect):
+        raise HTTPException(408, "the body did not arrive within http.request_timeout") from None
+    return bytes(body)

@@ -1,0 +1,25 @@
+"""The models' estimates as Prometheus gauges, worked out when they are scraped."""
+
+from collections.abc import Iterable
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from semastream.metrics import MODEL_GAUGES
+from semastream.readings import readings
+from semastream.stream.updater import Updater
+
+
+class ModelGauges(Collector):
+    def __init__(self, updater: Updater) -> None:
+        self._updater = updater
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        families = {
+            gauge: GaugeMetricFamily(f"semastream_{gauge}", about, labels=["model", *labels])
+            for gauge, (about, labels) in MODEL_GAUGES.items()
+        }
+        for name, (model, state) in self._updater.estimates.items():
+            for gauge, labels, value in readings(model.summary(state)):
+                families[gauge].add_metric([name, *labels], value)
+        return families.values()
