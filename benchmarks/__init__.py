@@ -1,0 +1,1 @@
+"""Benchmarks and studies. `make bench` runs `python -m benchmarks`."""

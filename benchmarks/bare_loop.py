@@ -1,0 +1,25 @@
+"""The limit: consume, produce each message unchanged, and commit in one transaction.
+
+It has the service's client settings and batch size. Arguments: the brokers, the input topic and the output topic.
+"""
+
+import sys
+import uuid
+
+from semastream.config import KafkaConfig
+from semastream.stream import clients
+
+brokers, source, sink = sys.argv[1:]
+config, name = KafkaConfig(bootstrap_servers=brokers), str(uuid.uuid4())
+clients.CONSUMER.update({"auto.offset.reset": "earliest", "enable.partition.eof": False})
+consumer, producer = clients.consumer(config, name), clients.producer(config, transactional_id=name)
+producer.init_transactions()
+consumer.subscribe([source])
+while True:
+    if (first := consumer.poll(1)) is None:
+        continue
+    producer.begin_transaction()
+    for message in [first, *consumer.consume(config.batch_size - 1, 0)]:
+        producer.produce(sink, message.value(), message.key())
+    producer.send_offsets_to_transaction(consumer.position(consumer.assignment()), consumer.consumer_group_metadata())
+    producer.commit_transaction()

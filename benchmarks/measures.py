@@ -1,0 +1,81 @@
+"""The measures that are not a run through a full topic."""
+
+import json
+import subprocess
+import threading
+import time
+from contextlib import closing
+
+import numpy as np
+import psutil
+from confluent_kafka import Producer
+
+from benchmarks import workload
+from benchmarks.rig import PEER
+from semastream.cli.state import stored_tables
+from semastream_models import Learner
+from semastream_models.simulate import condition
+
+
+def kernel_rate(events=1_000_000, individuals=10_000):
+    """Events per second from a cold start, with checkpoints and sweeps. The rows and slots are made beforehand."""
+    scenario = condition("B", individuals)
+    Learner(**scenario.model).learn(scenario.draw(100))
+    learner = Learner(**scenario.model)
+    ids, rows = learner.rows(scenario.draw(events))
+    learner.update(ids[:1], rows.take(slice(1)))
+    table = learner.table
+    table.admit(list(dict.fromkeys(ids))[1:], 0)
+    slots, shards = table.find(ids), np.zeros(events, dtype=np.int64)
+    started = time.perf_counter()
+    for start in range(1, events, 20_000):
+        part = slice(start, start + 20_000)
+        table.model.update(table.state, rows.take(part), slots[part], shards[part])
+    return events / (time.perf_counter() - started)
+
+
+def river_rate(folder, events=200_000, individuals=10_000):
+    file = folder / "river.jsonl"
+    file.write_bytes(b"\n".join(payload for _, payloads in workload.batches(events, individuals) for payload in payloads))
+    return float(subprocess.run([*PEER, file], capture_output=True, check=True).stdout)
+
+
+def latency_and_idle(rig, rate=5000, seconds=30, warm_up=5):
+    """The p50 and p99 in milliseconds from produce to a read_committed consumer, and then the idle share of a core."""
+    events = [pair for ids, payloads in workload.batches(rate * (seconds + warm_up), 10_000) for pair in zip(ids, payloads, strict=True)]
+    with rig.deployment(workload.SEMA | {"passthrough": ["sent"]}) as deployment:
+        worker = psutil.Process(deployment.serve().process.pid)
+        producer = Producer(deployment.client | {"compression.type": "lz4", "socket.nagle.disable": True})
+        sender = threading.Thread(target=_send_steadily, args=(producer, deployment.input, events, rate))
+        arrivals = []
+        with closing(deployment.consumer(deployment.output)) as consumer:
+            sender.start()
+            while len(arrivals) < len(events):
+                messages = [consumer.poll(60), *consumer.consume(10_000, 0)]
+                now = time.monotonic()
+                arrivals += [(now, message.value()) for message in messages]
+        sender.join()
+        delays = [1000 * (now - json.loads(value)["sent"]) for now, value in arrivals[rate * warm_up :]]
+        time.sleep(5)
+        worker.cpu_percent()
+        time.sleep(10)
+        return *np.percentile(delays, [50, 99]), worker.cpu_percent()
+
+
+def _send_steadily(producer, topic, events, rate):
+    started = time.monotonic()
+    for count, (individual, payload) in enumerate(events):
+        if count % 10 == 0:
+            time.sleep(max(started + count / rate - time.monotonic(), 0))
+            producer.poll(0)
+        producer.produce(topic, b'{"sent":%.6f,%b' % (time.monotonic(), payload[1:]), individual)
+    producer.flush()
+
+
+def refit_seconds(deployment):
+    """What `summary --refit ml` does after its imports: read Redis, and fit. The first round only loads the code."""
+    for _ in range(2):
+        started = time.perf_counter()
+        for table in stored_tables(deployment.config, "ml").values():
+            table.model.report(table.model.refit(table.state, "ml"))
+    return time.perf_counter() - started

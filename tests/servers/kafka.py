@@ -1,0 +1,77 @@
+"""Apache Kafka from its Maven jars."""
+
+import hashlib
+import shutil
+import subprocess
+from pathlib import Path
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
+
+from tests.servers.process import Process, Unavailable, free_port
+
+_POM = Path(__file__).with_name("pom.xml")
+
+# One node, and quick to notice a dead client.
+SETTINGS = {
+    "node.id": 1,
+    "process.roles": "broker,controller",
+    "controller.listener.names": "CONTROLLER",
+    "inter.broker.listener.name": "PLAINTEXT",
+    "offsets.topic.replication.factor": 1,
+    "offsets.topic.num.partitions": 2,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "transaction.state.log.num.partitions": 2,
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    "auto.create.topics.enable": "false",
+}
+
+
+def java(main, *arguments):
+    """The command that runs one of Kafka's classes. The jars are fetched the first time."""
+    if not (shutil.which("java") and shutil.which("mvn")):
+        raise Unavailable("to run real Kafka, install Docker, or Java 17 and Maven")
+    jars = _POM.parents[2] / ".cache" / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
+    if not jars.exists():
+        partial = jars.with_suffix(".partial")
+        fetch = ["mvn", "-q", "-B", "-f", _POM, "dependency:copy-dependencies", "-DincludeScope=runtime"]
+        subprocess.run([*fetch, f"-DoutputDirectory={partial}"], check=True)
+        partial.rename(jars)
+    return ["java", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{jars}/*", main, *arguments]
+
+
+def answers(address):
+    try:
+        return bool(AdminClient({"bootstrap.servers": address, "log_level": 0}).list_topics(timeout=1).brokers)
+    except KafkaException:
+        return False
+
+
+class Kafka(Process):
+    def __init__(self, folder, port=None, listeners=None, settings=None):
+        """`listeners` gives the ports of further listeners, by security protocol."""
+        ports = {"PLAINTEXT": port or free_port(), **(listeners or {})}
+        self.address, controller = f"127.0.0.1:{ports['PLAINTEXT']}", f"127.0.0.1:{free_port()}"
+        public = ",".join(f"{protocol}://127.0.0.1:{number}" for protocol, number in ports.items())
+        settings = SETTINGS | {
+            "listeners": f"{public},CONTROLLER://{controller}",
+            "advertised.listeners": public,
+            "listener.security.protocol.map": ",".join(["CONTROLLER:PLAINTEXT", *(f"{each}:{each}" for each in ports)]),
+            "controller.quorum.voters": f"1@{controller}",
+            "log.dirs": folder / "kafka-data",
+            # A broker that was killed may register again only when its old session has run out.
+            "broker.session.timeout.ms": 3000,
+            "broker.heartbeat.interval.ms": 500,
+            **(settings or {}),
+        }
+        properties = folder / "kafka.properties"
+        properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        formatting = java("kafka.tools.StorageTool", "format", "-t", "c2VtYXN0cmVhbS10ZXN0cw", "-c", properties)
+        subprocess.run(formatting, check=True, capture_output=True)
+        super().__init__(java("kafka.Kafka", properties), folder / "kafka.log")
+
+    def answers(self):
+        return answers(self.address)

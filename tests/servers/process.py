@@ -1,0 +1,94 @@
+"""A server process on loopback."""
+
+import random
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+_given = set()
+
+
+class Unavailable(Exception):
+    """A server cannot be had on this machine. The message says what to install."""
+
+
+def free_port():
+    """A port below the ephemeral range, so that no outgoing connection takes it while its server restarts."""
+    while True:
+        port = random.SystemRandom().randrange(20_000, 32_000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        if port not in _given:
+            _given.add(port)
+            return port
+
+
+def wait_for(condition, what, timeout=60.0):
+    """Poll until the condition gives something true, and return that."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout:.0f} s for {what() if callable(what) else what}")
+        time.sleep(0.05)
+    return result
+
+
+class Process:
+    """A command that can be stopped and started again. As a context manager, it is killed at the end."""
+
+    def __init__(self, command, log: Path, **options):
+        self.command, self.log, self.options = list(map(str, command)), log, options
+        self.process = None
+
+    def launch(self):
+        with self.log.open("ab") as log:
+            self.process = subprocess.Popen(self.command, stdout=log, stderr=log, start_new_session=True, **self.options)
+        return self
+
+    def start(self):
+        self.launch()
+        try:
+            return self.await_ready()
+        except BaseException:
+            self.kill()
+            raise
+
+    def await_ready(self, timeout=120.0):
+        def ready():
+            if not self.running:
+                raise RuntimeError(f"{self.command[0]} ended with {self.process.returncode}:\n{self.output[-3000:]}")
+            return self.answers()
+
+        wait_for(ready, lambda: f"{self.command[0]} to answer:\n{self.output[-3000:]}", timeout)
+        return self
+
+    def answers(self):
+        return True
+
+    @property
+    def running(self):
+        return self.process is not None and self.process.poll() is None
+
+    @property
+    def output(self):
+        return self.log.read_text(errors="replace")
+
+    def stop(self):
+        """SIGTERM. Returns the exit code."""
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def kill(self):
+        if self.running:
+            self.process.kill()
+            self.process.wait()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
