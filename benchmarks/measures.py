@@ -28,8 +28,8 @@ def kernel_rate(events=1_000_000, individuals=10_000):
     table.admit(list(dict.fromkeys(ids))[1:], 0)
     slots, shards = table.find(ids), np.zeros(events, dtype=np.int64)
     started = time.perf_counter()
-    for start in range(1, events, 20_000):
-        part = slice(start, start + 20_000)
+    for start in range(1, events, 10_000):
+        part = slice(start, start + 10_000)
         table.model.update(table.state, rows.take(part), slots[part], shards[part])
     return events / (time.perf_counter() - started)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from semastream_models.compiled import Floats, lean_kernel
+from semastream_models.compiled import Floats, small_part
 
 Z95 = 1.959963984540054
 MAX_LOGIT = 30.0
@@ -13,13 +13,13 @@ PRIOR_LIFE = 200.0
 """The number of events in which a column's prior loses half its weight."""
 
 
-@lean_kernel
+@small_part
 def expit(logit: float) -> float:
     """The probability, kept strictly between 0 and 1."""
     return 1.0 / (1.0 + math.exp(-min(max(logit, -MAX_LOGIT), MAX_LOGIT)))
 
 
-@lean_kernel
+@small_part
 def add_powers(powers: Floats, weight: float, columns: Floats) -> None:
     """Add a row's squares to the first half of `powers`, and its fourth powers to the second."""
     width = len(powers) // 2

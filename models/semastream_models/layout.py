@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from semastream_models.compiled import Floats, Ints, view_kernel
+from semastream_models.compiled import Floats, Ints, view_part
 
 SCALAR = (None,)
 """The labels of a block that holds one number."""
@@ -21,7 +21,7 @@ def grid(*axes: Iterable[Hashable]) -> list[Hashable]:
     return list(itertools.product(*axes))
 
 
-@view_kernel
+@view_part
 def block(array: Floats, edges: Ints, position: int) -> Floats:
     """A view of one block, for kernels: they know a layout by its edges."""
     return array[edges[position] : edges[position + 1]]

@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from semastream_models.compiled import Flags, Floats, kernel, lean_kernel
+from semastream_models.compiled import Flags, Floats, kernel, part, small_part
+from semastream_models.lanes import LANES, load, multiply_add, store, zeros
+from semastream_models.vectors import add_scaled, scale
 
 ALIASED = 1e-10
 """A column is aliased when the columns before it leave less than this share of its sum of squares."""
 
 
-@lean_kernel
+@part
 def cholesky(matrix: Floats, tolerance: float) -> int:
     """Overwrite a symmetric matrix with its lower Cholesky factor, and return its rank.
 
@@ -34,41 +36,53 @@ def cholesky(matrix: Floats, tolerance: float) -> int:
     return rank
 
 
-@lean_kernel
+@part
 def forward_solve(factor: Floats, right: Floats) -> None:
     """Overwrite the matrix `right` with L⁻¹ right. The rows of aliased columns become zero."""
     for row in range(len(factor)):
         inverse = 1.0 / factor[row, row] if factor[row, row] > 0.0 else 0.0
-        for column in range(right.shape[1]):
-            value = right[row, column]
-            for earlier in range(row):
-                value -= factor[row, earlier] * right[earlier, column]
-            right[row, column] = value * inverse
+        for earlier in range(row):
+            add_scaled(right[row], -factor[row, earlier], right[earlier])
+        scale(right[row], inverse)
 
 
-@lean_kernel
+@small_part
+def combine(out: Floats, start: int, weights: Floats, rows: Floats, count: int) -> None:
+    """Write the first `count` entries of weights @ rows into `out` from `start`, rounded up to whole lanes.
+
+    Here and in the products below, the rows of every matrix are padded to whole lanes.
+    """
+    for at in range(0, count, LANES):
+        total = zeros()
+        for inner in range(len(rows)):
+            total = multiply_add(weights[inner], load(rows, inner * rows.shape[1] + at), total)
+        store(out, start + at, total)
+
+
+@small_part
 def multiply(out: Floats, left: Floats, right: Floats) -> None:
     """out = left @ right"""
-    for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
-            value = 0.0
-            for inner in range(left.shape[1]):
-                value += left[row, inner] * right[inner, column]
-            out[row, column] = value
+    for row in range(len(out)):
+        combine(out, row * out.shape[1], left[row], right, out.shape[1])
 
 
-@lean_kernel
+@small_part
 def multiply_transposed(out: Floats, left: Floats, right: Floats) -> None:
     """out = left' @ right"""
-    for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
-            value = 0.0
-            for inner in range(left.shape[0]):
-                value += left[inner, row] * right[inner, column]
-            out[row, column] = value
+    for row in range(len(out)):
+        combine(out, row * out.shape[1], left[:, row], right, out.shape[1])
 
 
-@lean_kernel
+@small_part
+def write_product(packed: Floats, left: Floats, right: Floats, size: int) -> None:
+    """packed = left' @ right, which must be symmetric. Each row overwrites what the one before wrote past its end."""
+    start = 0
+    for row in range(size):
+        combine(packed, start, left[:, row], right, row + 1)
+        start += row + 1
+
+
+@part
 def log_determinant(matrix: Floats) -> float:
     """ln |det|, by elimination with row pivoting. The matrix is destroyed."""
     product = 1.0

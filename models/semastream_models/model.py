@@ -33,7 +33,7 @@ from semastream_models.state import (
 # does not go that far there are many individuals, and the parameters move too little for staleness to matter. A model
 # that fades never stops sweeping, so it sweeps less.
 SWEEPS, FADING_SWEEPS = 64, 4
-SWEEP_BUDGET = 4e7
+SWEEP_BUDGET = 1.8e7
 
 Summary = dict[str, Any]
 """Plain JSON values, never NaN or infinity. What cannot be estimated yet is None."""
@@ -97,7 +97,7 @@ class Model(ABC, Generic[OptionsT]):
         row = 0
         while row < len(slots):
             row = self.run(state, batch, row)
-            if checkpoint_is_due(self.fading, state):
+            if row < len(slots) or checkpoint_is_due(self.fading, state):
                 self.checkpoint(state)
                 state.params[NEWS] = state.params[PENDING] = 0.0
                 state.params[SOLVED_AT] = latest_clock(state.sums)
@@ -106,7 +106,7 @@ class Model(ABC, Generic[OptionsT]):
     def checkpoint(self, state: State) -> None:
         """Solve the parameters again, and sweep the next slice of the records in memory."""
         slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING]), dtype=np.int64)
-        while True:
+        for _ in range(2):
             self.solve(state)
             found = next_to_sweep(state, slots)
             self.sweep(state, slots[:found])
@@ -138,7 +138,7 @@ class Model(ABC, Generic[OptionsT]):
             return 0.0
         weight = max(self.total(state)[self.sums["weight"]][0], 1.0)
         passes = FADING_SWEEPS if self.fading.rate else SWEEPS
-        return float(min(passes * min(counts[INDIVIDUALS], weight), SWEEP_BUDGET / (self.sweep_cost + 150)) / weight)
+        return float(min(passes * min(counts[INDIVIDUALS], weight), SWEEP_BUDGET / (self.sweep_cost + 64)) / weight)
 
     @abstractmethod
     def recompute(self, records: Floats, clock: float) -> Floats:

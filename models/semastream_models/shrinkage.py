@@ -10,7 +10,7 @@ from typing import ClassVar, Literal, NamedTuple, get_args
 import numpy as np
 
 from semastream_models.binary import Z95
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Floats, Ints, batch_kernel, lean_kernel, part
 from semastream_models.design import INTERCEPT, Design
 from semastream_models.errors import ModelError
 from semastream_models.layout import SCALAR, Layout
@@ -78,12 +78,12 @@ class ShrinkageOptions(Options):
     estimator: Estimator = "beta_binomial"
 
 
-@lean_kernel
+@part
 def _arcsine(rate: float) -> float:
     return math.asin(min(max(1.0 - 2.0 * rate, -1.0), 1.0))
 
 
-@lean_kernel
+@part
 def _contribute(fading: Fading, record: Floats, shard_sums: Floats, sign: float) -> None:
     n, k, v = record[_TRIALS], record[_ONES], record[_SCORING_WEIGHT]
     if n > 0.0:
@@ -93,13 +93,13 @@ def _contribute(fading: Fading, record: Floats, shard_sums: Floats, sign: float)
             shard_sums[fading.first + at] += share * moment
 
 
-@lean_kernel
+@part
 def _renew(fading: Fading, record: Floats, shard_sums: Floats, params: Floats) -> None:
     record[_SCORING_WEIGHT] = 1.0 / (1.0 / record[_TRIALS] + params[_TAU2]) ** 2
     _contribute(fading, record, shard_sums, 1.0)
 
 
-@lean_kernel
+@part
 def _beta_strength(m: _Moments, rate: float) -> float:
     """M̂ of (3.16), kept positive.
 
@@ -135,7 +135,7 @@ def _solve(fading: Fading, state: State, total: Floats) -> None:
     params[_TAU2] = max((m.v_excess - 2.0 * centre * m.va) / m.v + centre * centre, 0.0)
 
 
-@lean_kernel
+@part
 def _estimate(estimator: int, params: Floats, trials: float, ones: float) -> float:
     if trials < 1e-9:
         estimate = params[_RATE]
@@ -149,7 +149,7 @@ def _estimate(estimator: int, params: Floats, trials: float, ones: float) -> flo
     return min(max(estimate, _EDGE), 1.0 - _EDGE)
 
 
-@lean_kernel
+@part
 def _interval(rate: float, evidence: float, out: Floats) -> None:
     """Wilson's interval, for as many events as the individual and the population's prior are worth together."""
     spread = Z95 * Z95 / evidence
@@ -158,7 +158,7 @@ def _interval(rate: float, evidence: float, out: Floats) -> None:
     out[LOWER], out[UPPER] = min(max(middle - reach, 0.0), rate), max(min(middle + reach, 1.0), rate)
 
 
-@lean_kernel
+@batch_kernel
 def _run(fading: Fading, estimator: int, frozen: bool, state: State, batch: Batch, start: int, total: Floats) -> int:
     params = state.params
     add_up(fading, state.sums, total)
@@ -187,7 +187,7 @@ def _run(fading: Fading, estimator: int, frozen: bool, state: State, batch: Batc
     return len(batch.y)
 
 
-@lean_kernel
+@batch_kernel
 def _sweep(fading: Fading, state: State, slots: Ints) -> None:
     for slot in slots:
         _contribute(fading, state.records[slot], state.sums[state.shard_of[slot]], -1.0)
@@ -195,7 +195,7 @@ def _sweep(fading: Fading, state: State, slots: Ints) -> None:
         state.changed[slot] = True
 
 
-@lean_kernel
+@batch_kernel
 def _contribute_all(fading: Fading, records: Floats, shard_sums: Floats) -> None:
     for at in range(len(records)):
         _contribute(fading, records[at], shard_sums, 1.0)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.compiled import Flags, Floats, Ints, lean_kernel, view_kernel
+from semastream_models.compiled import Flags, Floats, Ints, lean_kernel, part, small_part, view_part
+from semastream_models.lanes import LANES, prefetch
 from semastream_models.layout import SCALAR
 from semastream_models.vectors import add_scaled, fill, scale
 
@@ -30,7 +31,9 @@ SWEEP_CURSOR = 3
 
 # A checkpoint is due when the evidence has grown by this share. It is no round figure, so that rounding cannot tip it.
 CHECKPOINT_GROWTH = 0.0307
-MAX_CHECKPOINT_GAP = 4096
+MAX_CHECKPOINT_GAP = 16_384
+# Before so many events the estimates are rough anyway, and the share is larger: five times as large at most.
+_SETTLED = 1000.0
 
 # The columns of the array of predictions. The model's details (effects or membership) follow from DETAILS on.
 COUNT, PREDICTED, LOWER, UPPER, POPULATION, UPDATED, DETAILS = range(7)
@@ -112,13 +115,13 @@ class Ageing(NamedTuple):
     """The weight of the event: below one if the record has seen a later one."""
 
 
-@lean_kernel
+@small_part
 def faded(fading: Fading, then: float, now: float) -> float:
     """The weight left at `now` of what weighed one at `then`."""
     return math.exp(-fading.rate * (now - then)) if now > then else 1.0
 
 
-@lean_kernel
+@small_part
 def latest_clock(sums: Floats) -> float:
     """The clock of the shard that is furthest ahead."""
     now = 0.0
@@ -127,7 +130,7 @@ def latest_clock(sums: Floats) -> float:
     return now
 
 
-@lean_kernel
+@small_part
 def events_seen(sums: Floats) -> float:
     """Events ever learned, over all shards."""
     seen = 0.0
@@ -136,7 +139,7 @@ def events_seen(sums: Floats) -> float:
     return seen
 
 
-@lean_kernel
+@small_part
 def ageing(fading: Fading, sums: Floats, record: Floats, time: float) -> Ageing:
     """Place the next event in time. If nothing fades, every clock stays at zero."""
     if fading.rate == 0.0:
@@ -145,7 +148,7 @@ def ageing(fading: Fading, sums: Floats, record: Floats, time: float) -> Ageing:
     return Ageing(max(at, record[CLOCK]), faded(fading, record[CLOCK], at), faded(fading, at, record[CLOCK]))
 
 
-@lean_kernel
+@small_part
 def share_in(fading: Fading, shard_sums: Floats, clock: float) -> float:
     """The weight in a shard's sums of something as of `clock`. Sums that are behind it are faded forward first."""
     if clock > shard_sums[CLOCK]:
@@ -165,7 +168,15 @@ def add_up(fading: Fading, sums: Floats, total: Floats) -> None:
     total[CLOCK] = now
 
 
-@view_kernel
+@small_part
+def look_ahead(state: State, batch: Batch, row: int) -> None:
+    """Have the next row's record fetched from memory while this row is worked on."""
+    if row + 1 < len(batch.slots) and batch.slots[row + 1] != NO_SLOT:
+        for at in range(0, state.records.shape[1], LANES):
+            prefetch(state.records, batch.slots[row + 1] * state.records.shape[1] + at)
+
+
+@view_part
 def record_at(state: State, slot: int, spare: Floats) -> Floats:
     """The record in a slot. An event without a slot is an individual of its own, and gets `spare`, emptied."""
     if slot != NO_SLOT:
@@ -175,7 +186,7 @@ def record_at(state: State, slot: int, spare: Floats) -> Floats:
     return spare
 
 
-@lean_kernel
+@small_part
 def count_event(state: State, record: Floats, slot: int, shard: int, news: float) -> None:
     """Count a learned event, and the share by which it grew the evidence."""
     state.sums[shard, INDIVIDUALS] += record[N] == 0.0
@@ -188,7 +199,7 @@ def count_event(state: State, record: Floats, slot: int, shard: int, news: float
         state.changed[slot] = True
 
 
-@lean_kernel
+@part
 def erase_record(state: State, slot: int) -> None:
     """Uncount and empty a record whose contribution has been taken back."""
     if state.records[slot, N] > 0.0:
@@ -200,12 +211,15 @@ def erase_record(state: State, slot: int) -> None:
         state.changed[slot] = True
 
 
-@lean_kernel
+@small_part
 def checkpoint_is_due(fading: Fading, state: State) -> bool:
     """Whether enough has been learned, or has faded, to solve the parameters again."""
     params = state.params
     lost = fading.rate * (latest_clock(state.sums) - params[SOLVED_AT]) if fading.rate > 0.0 else 0.0
-    return bool(max(params[NEWS], lost) >= CHECKPOINT_GROWTH or params[PENDING] >= MAX_CHECKPOINT_GAP)
+    growth = max(params[NEWS], lost) / CHECKPOINT_GROWTH
+    if growth < 1.0:
+        return bool(params[PENDING] >= MAX_CHECKPOINT_GAP)
+    return bool(growth >= 5.0 or growth * events_seen(state.sums) >= _SETTLED)
 
 
 @lean_kernel

@@ -8,7 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Flags, Floats, Ints, small_part
+from semastream_models.lanes import LANES, add_across, load, multiply_add, store, zeros
 
 
 @cache
@@ -21,72 +22,98 @@ def positions(size: int) -> Ints:
 
 def unpack(packed: Floats) -> Floats:
     """Turn the last axis into full symmetric matrices."""
-    return packed[..., positions(math.isqrt(2 * packed.shape[-1]))]
+    return packed.take(positions(math.isqrt(2 * packed.shape[-1])), axis=-1)
 
 
 def pack(matrix: Floats) -> Floats:
     """The lower triangle of a matrix, row by row."""
-    return matrix[np.tri(len(matrix), dtype=np.bool_)]
+    return matrix[_lower(len(matrix))]
 
 
-@lean_kernel
+@cache
+def _lower(size: int) -> Flags:
+    return np.tri(size, dtype=np.bool_)
+
+
+@small_part
 def fill(target: Floats, value: float) -> None:
     for at in range(len(target)):
         target[at] = value
 
 
-@lean_kernel
+@small_part
 def copy(target: Floats, source: Floats) -> None:
     for at in range(len(target)):
         target[at] = source[at]
 
 
-@lean_kernel
+@small_part
 def scale(target: Floats, factor: float) -> None:
     for at in range(len(target)):
         target[at] *= factor
 
 
-@lean_kernel
+@small_part
+def _add_run(target: Floats, start: int, factor: float, source: Floats, count: int) -> None:
+    whole = count & -LANES
+    for at in range(0, whole, LANES):
+        store(target, start + at, multiply_add(factor, load(source, at), load(target, start + at)))
+    for rest in range(count & (LANES - 1)):
+        target[np.uintp(start + whole + rest)] += factor * source[np.uintp(whole + rest)]
+
+
+@small_part
+def _dot_run(left: Floats, start: int, right: Floats, count: int) -> float:
+    whole, totals, total = count & -LANES, zeros(), 0.0
+    for at in range(0, whole, LANES):
+        totals = multiply_add(load(left, start + at), load(right, at), totals)
+    for rest in range(count & (LANES - 1)):
+        total += left[np.uintp(start + whole + rest)] * right[np.uintp(whole + rest)]
+    return float(total + add_across(totals)) if whole else total
+
+
+@small_part
 def add_scaled(target: Floats, factor: float, source: Floats) -> None:
-    for at in range(len(target)):
-        target[at] += factor * source[at]
+    """target += factor · source, over the length of `target`."""
+    _add_run(target, 0, factor, source, len(target))
 
 
-@lean_kernel
+@small_part
 def dot(left: Floats, right: Floats) -> float:
     """The inner product, over the length of `left`."""
-    total = 0.0
-    for at in range(len(left)):
-        total += left[at] * right[at]
-    return total
+    return _dot_run(left, 0, right, len(left))
 
 
-@lean_kernel
+@small_part
 def add_outer(packed: Floats, factor: float, vector: Floats) -> None:
     """packed += factor · v v'"""
     start = 0
     for row in range(len(vector)):
-        scaled, line = factor * vector[row], packed[start:]
-        for column in range(row + 1):
-            line[column] += scaled * vector[column]
+        _add_run(packed, start, factor * vector[row], vector, row + 1)
         start += row + 1
 
 
-@lean_kernel
+@small_part
+def write_outer(packed: Floats, vector: Floats, size: int) -> None:
+    """packed = v v', for the first `size` entries of v. Both arrays need LANES of room beyond that."""
+    start = 0
+    for row in range(size):
+        for at in range(0, row + 1, LANES):
+            store(packed, start + at, multiply_add(vector[row], load(vector, at), zeros()))
+        start += row + 1
+
+
+@small_part
 def quadratic(packed: Floats, vector: Floats) -> float:
     """v' M v"""
     total, start = 0.0, 0
     for row in range(len(vector)):
-        line, below = packed[start:], 0.0
-        for column in range(row):
-            below += line[column] * vector[column]
-        total += vector[row] * (2.0 * below + line[row] * vector[row])
+        total += vector[row] * (2.0 * _dot_run(packed, start, vector, row) + packed[np.uintp(start + row)] * vector[row])
         start += row + 1
     return total
 
 
-@lean_kernel
+@small_part
 def spread_out(matrix: Floats, packed: Floats) -> None:
     """Write a packed matrix into a full one."""
     at = 0
@@ -96,7 +123,7 @@ def spread_out(matrix: Floats, packed: Floats) -> None:
             at += 1
 
 
-@lean_kernel
+@small_part
 def gather_in(packed: Floats, matrix: Floats) -> None:
     """Write the lower triangle of a full matrix into a packed one."""
     at = 0
@@ -106,14 +133,11 @@ def gather_in(packed: Floats, matrix: Floats) -> None:
             at += 1
 
 
-@lean_kernel
+@small_part
 def times(out: Floats, packed: Floats, vector: Floats) -> None:
     """out = M v"""
     start = 0
     for row in range(len(vector)):
-        line, total = packed[start:], 0.0
-        for column in range(row):
-            total += line[column] * vector[column]
-            out[column] += line[column] * vector[row]
-        out[row] = total + line[row] * vector[row]
+        _add_run(out, 0, vector[row], packed[start:], row)
+        out[row] = _dot_run(packed, start, vector, row + 1)
         start += row + 1

@@ -31,8 +31,7 @@ class Worker:
         self.config = config
         self.metrics = Metrics()
         self.updater = Updater(config, self.metrics)
-        # While the updater cannot work, the input stays where it is.
-        self.router = Router(config, self.metrics, may_work=lambda: self.updater.at_work)
+        self.router = Router(config, self.metrics, self.updater)
         self.ended = threading.Event()
         """Set when a stage has failed for good. Setting it asks `serve` to stop."""
         self._failure: BaseException | None = None

@@ -42,7 +42,8 @@ class Faults:
         for worker in self.workers:
             worker.await_ready()
             published = partial(worker.metric, "semastream_predictions_total")
-            wait_for(lambda now=published, before=published(): now() > before, self.deployment.logs, 90)
+            before = published()
+            wait_for(lambda now=published, before=before: now() > before, self.deployment.logs, 90)
 
     def await_unready(self):
         for worker in self.workers:

@@ -76,8 +76,8 @@ class Linear(Model[LinearOptionsT]):
             fixed=len(design.fixed),
             width=width,
             one=int(positions(width)[one, one]),
-            z=z,
-            z_rows=positions(width)[z],
+            z=z.astype(np.uint64),
+            z_rows=positions(width)[z].astype(np.uint64),
             watched=watched_sums(self.sums, width, len(z)),
             record_edges=self.record.edges,
             sums_edges=self.sums.edges,
@@ -86,7 +86,8 @@ class Linear(Model[LinearOptionsT]):
             y_origin=0.0 if ones is None else float(origin[-1]),
             to_user=self.centring.random,
         )
-        self._zz = np.ascontiguousarray(self.frame.z_rows[:, z])
+        self._zz = positions(width)[np.ix_(z, z)]
+        self._doubling = 2.0 - np.eye(len(design.fixed))
         self.sweep_cost = len(z) * width**2
         self.work = scratch(self.frame)
         if options.start is not None:
@@ -158,14 +159,14 @@ class Linear(Model[LinearOptionsT]):
         self.store_covariance(fit.covariance, params)
 
     def store_covariance(self, covariance: Floats, params: Floats) -> None:
-        params[self.params["covariance"]] = pack(covariance)
+        params[self.params["covariance"]] = pack(covariance * self._doubling)
         params[self.params["rank"]] = np.count_nonzero(covariance.diagonal())
 
     def current(self, params: Floats) -> Fit:
         """The fit that the kernel is predicting with."""
         parts = self.parts(params)
         half = parts.root.reshape(self._zz.shape)
-        return Fit(parts.beta, half @ half.T, float(parts.sigma2[0]), unpack(parts.covariance))
+        return Fit(parts.beta, half @ half.T, float(parts.sigma2[0]), unpack(parts.covariance) / self._doubling)
 
     def least_squares(
         self, sums: Sums, ridge: Floats | float = 0.0, *, most: int | None = None, keep_aliased: bool = False
@@ -255,14 +256,12 @@ class Linear(Model[LinearOptionsT]):
     def individual(self, state: State, slot: int) -> Summary:
         record, work, params = state.records[slot], scratch(self.frame), self.parts(state.params)
         kept = faded(self.fading, record[CLOCK], state.sums[:, CLOCK].max())
-        kernels.load_z_rows(self.frame, record[self.record["gram"]], kept, work)
-        kernels.solve_k(params, work)
-        kernels.solve_effects(params, work)
-        shift = self.centring.random
-        errors = np.sqrt((params.sigma2[0] * (shift @ work.k * shift).sum(axis=1)).clip(min=0.0))
+        kernels.estimate_effects(self.frame, record[self.record["gram"]], kept, state.params, work)
+        shift, size = self.centring.random, len(self.details)
+        errors = np.sqrt((params.sigma2[0] * (shift @ work.k[:, :size] * shift).sum(axis=1)).clip(min=0.0))
         return {
             "n": int(record[N]),
-            "effects": dict(zip(self.details, (shift @ work.effects).tolist(), strict=True)),
+            "effects": dict(zip(self.details, (shift @ work.effects[:size]).tolist(), strict=True)),
             "se": dict(zip(self.details, errors.tolist(), strict=True)),
         }
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Floats, Ints, Positions, small_part
 from semastream_models.design import Design
+from semastream_models.lanes import padded
 from semastream_models.layout import SCALAR, Layout, block, grid, triangle
 from semastream_models.state import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Fading
 from semastream_models.vectors import positions
@@ -55,7 +56,7 @@ class Params(NamedTuple):
     beta: Floats
     root: Floats  # Λ, with ΛΛ' = Γ
     sigma2: Floats
-    covariance: Floats  # of β, over σ²
+    covariance: Floats  # of β, over σ², packed with the entries off the diagonal doubled
     unseen: Floats  # for a column that has only been zero, the variance of its effect, over σ²
     reach: Floats  # half the width of a 95% interval, for a prediction with variance σ²
     rank: Floats
@@ -67,8 +68,8 @@ class Frame(NamedTuple):
     fixed: int
     width: int
     one: int  # where the packed G holds the sum of the weights
-    z: Ints  # where the columns of Z stand in W
-    z_rows: Ints  # where the packed G holds its rows for Z
+    z: Positions  # where the columns of Z stand in W
+    z_rows: Positions  # where the packed G holds its rows for Z
     watched: Ints
     record_edges: Ints
     sums_edges: Ints
@@ -79,14 +80,16 @@ class Frame(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space. A kernel call has one to itself."""
+    """Scratch space. A kernel call has one to itself. Vectors and rows are padded with zeros to whole lanes."""
 
     record: Floats
+    packed: Floats  # room for a packed matrix over W, or over the entries of A
     w: Floats
     e: Floats
     z: Floats
     kz: Floats
     effects: Floats
+    a: Floats
     gz: Floats  # the rows of G for Z
     kgz: Floats
     s: Floats
@@ -130,12 +133,13 @@ def watched_sums(sums: Layout, width: int, random: int) -> Ints:
 
 
 def scratch(frame: Frame) -> Work:
-    r, width = len(frame.z), frame.width
-    vectors = [np.zeros(size) for size in (frame.record_edges[-1], width, width, r, r, r)]
-    return Work(*vectors, *np.zeros((2, r, width)), *np.zeros((5, r, r)))
+    r, wide, narrow = len(frame.z), padded(frame.width), padded(len(frame.z))
+    pairs = padded(r * (r + 1) // 2)
+    vectors = [frame.record_edges[-1], max(wide, pairs) ** 2, wide, wide, narrow, narrow, narrow, pairs]
+    return Work._make(map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5]))
 
 
-@lean_kernel
+@small_part
 def record_parts(frame: Frame, record: Floats) -> Record:
     edges = frame.record_edges[_RECORD_BODY:]
     return Record(
@@ -149,7 +153,7 @@ def record_parts(frame: Frame, record: Floats) -> Record:
     )
 
 
-@lean_kernel
+@small_part
 def sums_parts(frame: Frame, sums: Floats) -> Sums:
     edges = frame.sums_edges[_SUMS_BODY:]
     return Sums(
@@ -168,7 +172,7 @@ def sums_parts(frame: Frame, sums: Floats) -> Sums:
     )
 
 
-@lean_kernel
+@small_part
 def params_parts(frame: Frame, params: Floats) -> Params:
     edges = frame.params_edges[_PARAMS_BODY:]
     return Params(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.binary import MAX_LOGIT, Z95, add_powers, expit, prior_precision
-from semastream_models.compiled import Floats, lean_kernel
+from semastream_models.compiled import Floats, batch_kernel, part
 from semastream_models.design import Design
 from semastream_models.errors import ModelError
 from semastream_models.linear.base import Fit, Linear, LinearOptions
@@ -31,6 +31,7 @@ from semastream_models.state import (
     ageing,
     checkpoint_is_due,
     count_event,
+    look_ahead,
     record_at,
     share_in,
 )
@@ -55,7 +56,7 @@ class _Moments(NamedTuple):
     bend: float
 
 
-@lean_kernel
+@part
 def _integrate(mean: float, variance: float) -> _Moments:
     deviation = math.sqrt(min(variance, _MAX_VARIANCE))
     against = math.exp(deviation * _REACH - min(max(mean, -MAX_LOGIT), MAX_LOGIT))
@@ -71,7 +72,7 @@ def _integrate(mean: float, variance: float) -> _Moments:
     return _Moments(min(chance, 1.0 - 1e-15), slope, bend)
 
 
-@lean_kernel
+@part
 def _publish(frame: Frame, params: Params, seen: Forecast, out: Floats, work: Work) -> None:
     variance, size = seen.own_variance + seen.shared_variance, len(frame.z)
     out[PREDICTED] = _integrate(seen.mean, variance).chance
@@ -87,7 +88,7 @@ def _publish(frame: Frame, params: Params, seen: Forecast, out: Floats, work: Wo
     out[POPULATION] = _integrate(seen.population, between + seen.shared_variance).chance
 
 
-@lean_kernel
+@part
 def _observe(
     frame: Frame,
     record: Floats,
@@ -117,10 +118,11 @@ def _observe(
     return weight
 
 
-@lean_kernel
+@batch_kernel
 def _run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> int:
     params = params_parts(frame, state.params)
     for row in range(start, len(batch.y)):
+        look_ahead(state, batch, row)
         slot, shard, out = batch.slots[row], batch.shards[row], batch.out[row]
         if batch.forget[row]:
             forget(frame, state, slot, work)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from semastream_models.binary import Z95
-from semastream_models.compiled import Floats, Ints, kernel, lean_kernel
+from semastream_models.compiled import Floats, Ints, batch_kernel, kernel, part
 from semastream_models.design import Design
 from semastream_models.layout import grid, triangle
 from semastream_models.linear.base import Fit, Start
@@ -43,7 +43,7 @@ EM_TOLERANCE = 1e-4
 _PATIENCE = 20
 
 
-@lean_kernel
+@part
 def _expect(frame: Frame, record: Floats, shard_sums: Floats, params: Params, work: Work) -> None:
     """Replace the contribution of the record that was just renewed: (12), (19) and (22)."""
     parts, total = record_parts(frame, record), sums_parts(frame, shard_sums).extra
@@ -111,7 +111,7 @@ def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, m
     return len(batch.y)
 
 
-@lean_kernel
+@batch_kernel
 def _sweep(frame: Frame, state: State, slots: Ints, work: Work) -> None:
     params = params_parts(frame, state.params)
     for slot in slots:

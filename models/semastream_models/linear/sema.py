@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveInt, model_validator
 
 from semastream_models.binary import Z95
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Floats, Ints, batch_kernel, small_part
 from semastream_models.linear.base import Fit, Linear, LinearOptions
 from semastream_models.linear.describe import describe
 from semastream_models.linear.frame import Frame, Params, Sums, Work, params_parts
@@ -33,6 +33,7 @@ from semastream_models.state import (
     ageing,
     checkpoint_is_due,
     count_event,
+    look_ahead,
     record_at,
 )
 from semastream_models.vectors import unpack
@@ -60,7 +61,7 @@ class SemaOptions(LinearOptions):
         return self
 
 
-@lean_kernel
+@small_part
 def publish(frame: Frame, params: Params, seen: Forecast, out: Floats) -> None:
     """Write a forecast in the user's units, with its 95% interval."""
     reach = params.reach[0] * math.sqrt(1.0 + seen.own_variance + seen.shared_variance)
@@ -69,10 +70,11 @@ def publish(frame: Frame, params: Params, seen: Forecast, out: Floats) -> None:
     out[POPULATION] = frame.y_origin + seen.population
 
 
-@lean_kernel
+@batch_kernel
 def _run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> int:
     params = params_parts(frame, state.params)
     for row in range(start, len(batch.y)):
+        look_ahead(state, batch, row)
         slot, shard, out = batch.slots[row], batch.shards[row], batch.out[row]
         if batch.forget[row]:
             forget(frame, state, slot, work)

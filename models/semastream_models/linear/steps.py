@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
-from semastream_models.compiled import Floats, lean_kernel
+from semastream_models.compiled import Floats, small_part
+from semastream_models.lanes import LANES, load, multiply_add, store
 from semastream_models.linear.frame import Frame, Params, Work, record_parts, sums_parts
 from semastream_models.linear.records import load_z_rows, renew, solve_effects, solve_k, take_back
+from semastream_models.matrices import combine
 from semastream_models.state import CLOCK, COUNT, DETAILS, Ageing, N, share_in
-from semastream_models.vectors import add_outer, add_scaled, copy, dot, gather_in, quadratic, scale, spread_out
+from semastream_models.vectors import add_outer, add_scaled, copy, dot, gather_in, scale, spread_out, write_outer
 
 # Beyond this z'Kz, a rank-one update of K would cancel too many digits.
 _MAX_LEVERAGE = 1e3
@@ -22,19 +24,17 @@ class Forecast(NamedTuple):
     shared_variance: float  # from β
 
 
-@lean_kernel
+@small_part
 def renewal_is_due(frame: Frame, record: Floats) -> bool:
-    """Whether the next event renews its record: each of the first eight, then four for each doubling.
+    """Whether the next event renews its record: each of the first four, then one for each doubling.
 
     Fading changes a record's weight against its prior, which no rank-one update can follow.
     """
-    count, step = int(record[N]) + 1, 1
-    while count >= 8 * step:
-        step *= 2
-    return count & (step - 1) == 0 or frame.fading.rate > 0.0
+    count = int(record[N]) + 1
+    return count <= 4 or count & (count - 1) == 0 or frame.fading.rate > 0.0
 
 
-@lean_kernel
+@small_part
 def forecast(
     frame: Frame, record: Floats, params: Params, columns: Floats, kept: float, renewing: bool, work: Work
 ) -> Forecast:
@@ -45,28 +45,30 @@ def forecast(
         solve_k(params, work)
     else:
         spread_out(work.k, parts.k)
-    copy(work.w[:-1], columns)
-    work.w[-1] = 0.0
-    copy(work.e, work.w)
+    last = frame.width - 1
+    copy(work.w[:last], columns)
+    work.w[last] = 0.0
     for at in range(len(frame.z)):
         work.z[at] = columns[frame.z[at]]
-    for at in range(len(frame.z)):
-        work.kz[at] = dot(work.z, work.k[at])
-        add_scaled(work.e, -work.kz[at], work.gz[at])
-    shared = quadratic(params.covariance, work.e[: frame.fixed])
+    combine(work.kz, 0, work.z, work.k, len(frame.z))
+    combine(work.e, 0, work.kz, work.gz, frame.width)
+    for at in range(0, frame.width, LANES):
+        store(work.e, at, multiply_add(-1.0, load(work.e, at), load(work.w, at)))
+    write_outer(work.packed, work.e, frame.fixed)
+    shared = dot(params.covariance, work.packed)
     for at in range(frame.fixed):
         shared += params.unseen[at] * (columns[at] != 0.0)
-    mean = dot(params.beta, work.e) - work.e[-1]
+    mean = dot(params.beta, work.e) - work.e[last]
     return Forecast(mean, dot(params.beta, columns), max(dot(work.z, work.kz), 0.0), max(shared, 0.0))
 
 
-@lean_kernel
+@small_part
 def news_of(seen: Forecast, weight: float, params: Params) -> float:
     """The share by which an event grows the information on β. It is 1/n on average, and large for a new level."""
     return float(weight * seen.shared_variance / (1.0 + weight * seen.own_variance) / max(params.rank[0], 1.0))
 
 
-@lean_kernel
+@small_part
 def absorb(
     frame: Frame,
     record: Floats,
@@ -81,22 +83,24 @@ def absorb(
     """Add the row that was just forecast to its record and to the sums. Leaves the record loaded in `work`."""
     parts, sums = record_parts(frame, record), sums_parts(frame, shard_sums)
     sums.weight[0] += age.weight * share_in(frame.fading, shard_sums, age.clock)
-    work.w[-1] = y
+    work.w[frame.width - 1] = y
     leverage = weight * dot(work.z, work.kz)
     if renewing or not 0.0 <= leverage <= _MAX_LEVERAGE:
         take_back(frame, record, shard_sums, work)
         scale(parts.gram, age.kept)
         scale(parts.extra, age.kept)
         record[CLOCK] = age.clock
-        add_outer(parts.gram, weight * age.weight, work.w)
+        add_outer(parts.gram, weight * age.weight, work.w[: frame.width])
         renew(frame, record, shard_sums, params, work)
         return
     # Under an unchanged working Γ, K and W'RW each move by one outer product, as in a Kalman filter.
     gain = weight / (1.0 + leverage)
-    work.e[-1] += y
-    add_outer(parts.gram, weight, work.w)
-    add_outer(sums.gram, weight, work.w)
-    add_outer(sums.h, gain, work.e)
+    work.e[frame.width - 1] += y
+    write_outer(work.packed, work.w, frame.width)
+    add_scaled(parts.gram, weight, work.packed)
+    add_scaled(sums.gram, weight, work.packed)
+    write_outer(work.packed, work.e, frame.width)
+    add_scaled(sums.h, gain, work.packed)
     sums.fit[0] += math.log1p(leverage)
     sums.fit[1] += gain * dot(work.z, work.kz)
     for row in range(len(frame.z)):
@@ -106,11 +110,11 @@ def absorb(
     gather_in(parts.k, work.k)
 
 
-@lean_kernel
+@small_part
 def conclude(frame: Frame, record: Floats, params: Params, out: Floats, work: Work) -> float:
     """Write the count and the effects of the record that is loaded in `work`. Returns z'b."""
-    solve_effects(params, work)
+    solve_effects(frame, params, work)
     out[COUNT] = record[N]
     for at in range(len(frame.z)):
-        out[DETAILS + at] = dot(work.effects, frame.to_user[at])
+        out[DETAILS + at] = dot(frame.to_user[at], work.effects)
     return dot(work.z, work.effects)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.compiled import Floats
+from semastream_models.compiled import Floats, kernel
 from semastream_models.linear.frame import Sums
-from semastream_models.matrices import whitener
-from semastream_models.vectors import positions, unpack
+from semastream_models.matrices import inverse_factor, whitener
+from semastream_models.vectors import add_scaled, dot, positions, unpack
 
 _MAX_STEPS = 100
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4
 
 
 class Prior(NamedTuple):
@@ -56,33 +56,52 @@ def score_variances(sums: Sums, mean_a: Floats, prior: Prior, *, sigma2_is_one: 
     return (basis @ solution[:-1]).reshape(size, size), float(solution[-1] * ratio)
 
 
+@kernel
 def _solve_on_cone(information: Floats, score: Floats, unit: Floats) -> Floats:
     """Minimise x'Ix / 2 − s'x over the x that `_project` leaves alone, by ADMM if the free minimum is not one."""
-    step, identity = max(np.abs(information.diagonal()).mean(), 1e-300), np.eye(len(score))
-    free = np.asarray(np.linalg.solve(information + 1e-12 * step * identity, score), dtype=np.float64)
-    feasible = _project(free, unit)
-    if feasible is free:
-        return free
+    step = 1e-300
+    for at in range(len(score)):
+        step += abs(information[at, at]) / len(score)
+    free = _damped_inverse(information, 1e-12 * step) @ score
+    feasible = free.copy()
+    if not _project(feasible, unit):
+        return feasible
     step /= 3
-    damped, dual = np.linalg.inv(information + step * identity), np.zeros(len(score))
+    damped, dual = _damped_inverse(information, step), np.zeros(len(score))
     for _ in range(_MAX_STEPS):
-        moved = damped @ (score + step * (feasible - dual)) + dual
-        previous, feasible = feasible, _project(moved, unit)
-        change = np.abs(feasible - previous).max() + np.abs(moved - feasible - dual).max()
-        dual = moved - feasible
-        if change <= _TOLERANCE * np.abs(moved).max():
+        previous = feasible
+        free = damped @ (score + step * (previous - dual))
+        feasible = free + dual
+        _project(feasible, unit)
+        dual += free - feasible
+        moved, apart = feasible - previous, free - feasible
+        if dot(moved, moved) + dot(apart, apart) <= _TOLERANCE**2 * (dot(free, free) + dot(dual, dual)):
             break
     return feasible
 
 
-def _project(point: Floats, unit: Floats) -> Floats:
-    """The nearest point whose matrix is positive semidefinite and whose remaining entry is not negative."""
-    count, size = unit.shape[1], math.isqrt(len(unit))
+@kernel
+def _damped_inverse(matrix: Floats, damping: float) -> Floats:
+    damped = matrix.copy()
+    for at in range(len(matrix)):
+        damped[at, at] += damping
+    half = inverse_factor(damped)
+    return half.T @ half
+
+
+@kernel
+def _project(point: Floats, unit: Floats) -> bool:
+    """Move to the nearest point whose matrix is positive semidefinite and whose σ² is not negative, if this is not one."""
+    count, size, moved = unit.shape[1], round(math.sqrt(len(unit))), False
     values, vectors = np.linalg.eigh((unit @ point[:count]).reshape(size, size))
-    if values[0] >= 0 and (point[count:] >= 0).all():
-        return point
-    matrix = (vectors * np.maximum(values, 0.0)) @ vectors.T
-    return np.concatenate([matrix.ravel() @ unit, np.maximum(point[count:], 0.0)])
+    for at in range(size):
+        if values[at] < 0.0:
+            moved = True
+            for entry in range(size * size):
+                add_scaled(point[:count], -values[at] * vectors[entry // size, at] * vectors[entry % size, at], unit[entry])
+    if len(point) > count and point[count] < 0.0:
+        point[count], moved = 0.0, True
+    return moved
 
 
 def _kron(matrix: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Floats, Ints, small_part
 from semastream_models.layout import SCALAR, Layout, block, grid, triangle
 from semastream_models.state import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Fading
 
@@ -134,13 +134,13 @@ def scratch(frame: Frame, record_size: int) -> Work:
     return Work._make(map(np.zeros, shapes))
 
 
-@lean_kernel
+@small_part
 def place_of(frame: Frame, candidate: int) -> Place:
     row = frame.places[candidate]
     return Place(row[0], row[1], row[2], row[3])
 
 
-@lean_kernel
+@small_part
 def sums_parts(frame: Frame, sums: Floats) -> Sums:
     edges = frame.sums_edges[_SUMS_BODY:]
     return Sums(
@@ -157,7 +157,7 @@ def sums_parts(frame: Frame, sums: Floats) -> Sums:
     )
 
 
-@lean_kernel
+@small_part
 def params_parts(frame: Frame, params: Floats) -> Params:
     edges = frame.params_edges[_PARAMS_BODY:]
     return Params(

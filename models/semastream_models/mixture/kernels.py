@@ -3,7 +3,7 @@
 import math
 
 from semastream_models.binary import Z95, add_powers, expit
-from semastream_models.compiled import Floats, Ints, lean_kernel, view_kernel
+from semastream_models.compiled import Floats, Ints, batch_kernel, lean_kernel, part, small_part, view_part
 from semastream_models.mixture.frame import (
     GAUSS_NEWTON,
     GRADIENT,
@@ -37,6 +37,7 @@ from semastream_models.state import (
     count_event,
     erase_record,
     events_seen,
+    look_ahead,
     record_at,
     share_in,
 )
@@ -45,19 +46,19 @@ from semastream_models.vectors import add_outer, add_scaled, copy, dot, fill, qu
 _BODY = len(RECORD_HEADER)
 
 
-@view_kernel
+@view_part
 def _expansion(frame: Frame, expansions: Floats, place: Place, at: int) -> Floats:
     start = (place.first_class + at) * frame.expansion
     return expansions[start : start + frame.expansion]
 
 
-@view_kernel
+@view_part
 def _beta(frame: Frame, params: Params, place: Place, at: int) -> Floats:
     start = place.theta + at * frame.width
     return params.theta[start : start + frame.width]
 
 
-@lean_kernel
+@small_part
 def _normalise(logits: Floats) -> None:
     """Turn logits into shares."""
     top, total = logits[0], 0.0
@@ -89,7 +90,7 @@ def weigh(frame: Frame, record: Floats, kept: float, params: Params, place: Plac
     _normalise(work.membership[:classes])
 
 
-@lean_kernel
+@small_part
 def _forecast(frame: Frame, x: Floats, params: Params, place: Place, work: Work) -> float:
     """The chance of a one. Fills work.logits, work.chances and work.gradient, its derivative by θ."""
     classes, width, chance = place.classes, frame.width, 0.0
@@ -107,7 +108,7 @@ def _forecast(frame: Frame, x: Floats, params: Params, place: Place, work: Work)
     return chance
 
 
-@lean_kernel
+@small_part
 def _publish(frame: Frame, chance: float, params: Params, place: Place, out: Floats, work: Work) -> None:
     """The interval is the delta method's, on the log odds."""
     variance = quadratic(params.covariance[place.matrix :], work.gradient[: place.classes * (frame.width + 1)])
@@ -116,7 +117,7 @@ def _publish(frame: Frame, chance: float, params: Params, place: Place, out: Flo
     out[LOWER], out[UPPER] = min(expit(logit - reach), chance), max(expit(logit + reach), chance)
 
 
-@lean_kernel
+@small_part
 def _observe(place: Place, y: float, chance: float, scores: Floats, work: Work) -> None:
     """Score the forecast for (15), and then turn work.membership into the posterior of (8)."""
     likelihood, likeliest, its_likelihood = chance if y else 1.0 - chance, 0.0, 1.0
@@ -129,7 +130,7 @@ def _observe(place: Place, y: float, chance: float, scores: Floats, work: Work) 
     scores[MAX_LOGLIK] += math.log(its_likelihood)
 
 
-@lean_kernel
+@small_part
 def _inform(
     frame: Frame, sums: Sums, params: Params, place: Place, y: float, chance: float, weight: float, work: Work
 ) -> None:
@@ -141,7 +142,7 @@ def _inform(
     add_scaled(sums.target[place.theta : place.theta + len(gradient)], weight * response, gradient)
 
 
-@lean_kernel
+@small_part
 def _emphasis(frame: Frame, place: Place, seen: float, share: float, totals: Floats) -> float:
     """The event's weight in those equations. It grows with the stream, so that early linearisations wash out.
 
@@ -154,7 +155,7 @@ def _emphasis(frame: Frame, place: Place, seen: float, share: float, totals: Flo
     return share * emphasis
 
 
-@lean_kernel
+@part
 def _descend(frame: Frame, x: Floats, y: float, seen: float, params: Params, place: Place, work: Work) -> None:
     """(10) and (11)."""
     rate = frame.learn_rate * seen**-frame.learn_rate_decay
@@ -164,14 +165,14 @@ def _descend(frame: Frame, x: Floats, y: float, seen: float, params: Params, pla
         params.theta[place.theta + place.classes * frame.width + at] = math.log(max(weight, 1e-300))
 
 
-@lean_kernel
+@part
 def track_norm(norms: Floats, norm: float, events: float, window: float) -> None:
     """(12), for a norm that has moved over so many events."""
     norms[1] += (abs(norm - norms[0]) / events - norms[1]) * min(events / window, 1.0)
     norms[0] = norm
 
 
-@lean_kernel
+@part
 def _norm(frame: Frame, params: Params, place: Place) -> float:
     theta = params.theta[place.theta : place.theta + place.classes * (frame.width + 1)]
     squares = dot(theta[: -place.classes], theta)
@@ -180,7 +181,7 @@ def _norm(frame: Frame, params: Params, place: Place) -> float:
     return math.sqrt(squares)
 
 
-@lean_kernel
+@small_part
 def _expand(frame: Frame, record: Floats, x: Floats, y: float, age: Ageing, place: Place, work: Work) -> None:
     """Add the event's log-likelihood under each class, to second order about that class's coefficients."""
     for at in range(place.classes):
@@ -197,7 +198,7 @@ def _expand(frame: Frame, record: Floats, x: Floats, y: float, age: Ageing, plac
         expansion[-1] = work.membership[at]
 
 
-@lean_kernel
+@small_part
 def _contribute(frame: Frame, record: Floats, shard_sums: Floats, sign: float) -> None:
     share, total = sign * share_in(frame.fading, shard_sums, record[CLOCK]), sums_parts(frame, shard_sums).expansions
     for start in range(0, len(total), max(frame.expansion, 1)):
@@ -207,13 +208,13 @@ def _contribute(frame: Frame, record: Floats, shard_sums: Floats, sign: float) -
         total[last] += weight
 
 
-@lean_kernel
+@part
 def window_decay(window: float, then: float, now: float) -> float:
     """What (15) leaves, after `now` events, of an average as it stood after `then`."""
     return float((1.0 - 1.0 / window) ** (max(now, window) - max(then, window)))
 
 
-@lean_kernel
+@small_part
 def _open_event(frame: Frame, sums: Sums, x: Floats, seen: float, share: float) -> None:
     """Update the sums that all candidates share."""
     decay = window_decay(frame.window, sums.scored_at[0], seen)
@@ -223,7 +224,7 @@ def _open_event(frame: Frame, sums: Sums, x: Floats, seen: float, share: float) 
     add_powers(sums.powers, share, x)
 
 
-@lean_kernel
+@small_part
 def _step(frame: Frame, state: State, batch: Batch, row: int, work: Work) -> None:
     slot, shard, x, y, out = batch.slots[row], batch.shards[row], batch.columns[row], batch.y[row], batch.out[row]
     record, params = record_at(state, slot, work.record), params_parts(frame, state.params)
@@ -262,9 +263,10 @@ def _step(frame: Frame, state: State, batch: Batch, row: int, work: Work) -> Non
     out[COUNT] = record[N]
 
 
-@lean_kernel
+@batch_kernel
 def run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> int:
     for row in range(start, len(batch.y)):
+        look_ahead(state, batch, row)
         if batch.forget[row]:
             _contribute(frame, state.records[batch.slots[row]], state.sums[batch.shards[row]], -1.0)
             erase_record(state, batch.slots[row])
@@ -275,7 +277,7 @@ def run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> int
     return len(batch.y)
 
 
-@lean_kernel
+@batch_kernel
 def sweep(frame: Frame, state: State, slots: Ints, work: Work) -> None:
     """Work out memberships again, under today's parameters."""
     params = params_parts(frame, state.params)
@@ -291,7 +293,7 @@ def sweep(frame: Frame, state: State, slots: Ints, work: Work) -> None:
         state.changed[slot] = True
 
 
-@lean_kernel
+@batch_kernel
 def contribute_all(frame: Frame, records: Floats, shard_sums: Floats) -> None:
     for at in range(len(records)):
         _contribute(frame, records[at], shard_sums, 1.0)

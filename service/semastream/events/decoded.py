@@ -1,7 +1,11 @@
 """What decoding a batch of messages gives."""
 
+from collections.abc import Sequence
 from enum import StrEnum
+from itertools import chain
 from typing import NamedTuple
+
+import numpy as np
 
 from semastream_models.compiled import Ints
 from semastream_models.state import Rows
@@ -50,6 +54,19 @@ class Events(NamedTuple):
     rows: Rows
     passthrough: list[bytes] | None
     """For a model with passthrough fields, a one-line JSON object of those that each event has."""
+
+    @staticmethod
+    def join(runs: Sequence["Events"]) -> "Events":
+        """Runs of one model's events, end to end."""
+        if len(runs) == 1:
+            return runs[0]
+        positions, ids, rows, passthrough = zip(*runs, strict=True)
+        return Events(
+            np.concatenate(positions),
+            None if ids[0] is None else list(chain.from_iterable(ids)),
+            Rows._make(map(np.concatenate, zip(*rows, strict=True))),
+            None if passthrough[0] is None else list(chain.from_iterable(passthrough)),
+        )
 
     def take(self, rows: Ints) -> "Events":
         """A selection of the events."""

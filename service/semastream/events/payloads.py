@@ -3,11 +3,12 @@
 import codecs
 import json
 import re
-from collections.abc import Sequence
-from itertools import accumulate, repeat
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, Protocol
 
 import msgspec
+import numpy as np
 
 from semastream.config import LimitsConfig
 from semastream.events.decoded import Reason
@@ -15,10 +16,11 @@ from semastream.events.values import Invalid
 
 Event = dict[str, Any]
 
-_decode_object = msgspec.json.Decoder(dict).decode
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _BRACKET = re.compile(rb"[][{}]")
+_ABSENT = msgspec.UNSET
 _FRAME_LENGTH = 5
+_ENVELOPE = frozenset({"schema", "payload"})  # Kafka Connect's
 
 
 class Registry(Protocol):
@@ -26,27 +28,68 @@ class Registry(Protocol):
         """The JSON form of a message in Schema Registry's framing. Blocks on the registry for a new schema."""
 
 
-class PayloadReader:
-    def __init__(self, limits: LimitsConfig, registry: Registry | None = None, *, unwrap: bool = True) -> None:
-        self._limits = limits
-        self._registry = registry
-        self._unwrap = unwrap
+class Fields:
+    """A batch of events as columns: for each top-level key that is wanted, every event's value or None."""
 
-    def read_plain(self, payloads: Sequence[Any]) -> list[Event] | None:
-        """The events, if every payload is a bare JSON object within the limits, as nearly all batches are."""
+    def __init__(self, columns: Mapping[str, Sequence[Any]], count: int) -> None:
+        self._columns, self.count = columns, count
+
+    def __getitem__(self, name: str) -> Sequence[Any]:
+        """A field by its name or, failing that, by its dotted path."""
+        head, *path = name.split(".")
+        if not path:
+            return self._columns[name]
+        nested = self._columns[head]
+        for key in path:
+            nested = [value.get(key) if isinstance(value, dict) else None for value in nested]
+        return [inner if own is None else own for own, inner in zip(self._columns[name], nested, strict=True)]
+
+    def take(self, rows: Sequence[int]) -> "Fields":
+        """Some of the events, in order."""
+        if len(rows) == self.count:
+            return self
+        return Fields({key: [values[row] for row in rows] for key, values in self._columns.items()}, len(rows))
+
+
+class PayloadReader:
+    def __init__(self, names: Iterable[str], limits: LimitsConfig, registry: Registry | None = None) -> None:
+        """`names` are the fields that are wanted."""
+        self._limits, self._registry = limits, registry
+        keys = dict.fromkeys(key for name in names for key in (name, name.partition(".")[0]))
+        self._unwrap = "payload" not in keys
+        self._keys = list(keys | {"payload": None})
+        fields = {f"field{at}": key for at, key in enumerate(self._keys)}
         try:
-            if max(map(len, payloads), default=0) > self._limits.max_message_bytes:
+            event = msgspec.defstruct("Event", [(field, Any, _ABSENT if self._unwrap and key == "payload" else None) for field, key in fields.items()], rename=fields, gc=False)
+            self._decode_plain: Callable[[bytes], Any] | None = msgspec.json.Decoder(event).decode
+        except ValueError:  # a struct's field cannot have a quote or a control character in its name
+            self._decode_plain = None
+
+    def fields(self, events: Sequence[Event]) -> Fields:
+        return Fields({key: [event.get(key) for event in events] for key in self._keys}, len(events))
+
+    def read_plain(self, payloads: Sequence[Any]) -> Fields | None:
+        """The events, if every payload is a bare JSON object within the limits, as in nearly all batches."""
+        try:
+            if self._decode_plain is None or max(map(len, payloads)) > self._limits.max_message_bytes:
                 return None
             joined = b"".join(payloads)
-            openings = max(map(bytes.count, payloads, repeat(b"{")), default=0)
-            if b"[" in joined:
-                openings += max(map(bytes.count, payloads, repeat(b"[")))
-            if openings > self._limits.max_nesting:
+            # Decoding skips the fields that are not wanted, without checking that they are UTF-8.
+            joined.decode()
+            if self._may_nest_too_deep(payloads, joined):
                 return None
-            events = list(map(_decode_object, payloads))
+            rows = map(msgspec.structs.astuple, map(self._decode_plain, payloads))
+            fields = Fields(dict(zip(self._keys, zip(*rows, strict=True), strict=True)), len(payloads))
         except (TypeError, ValueError, msgspec.DecodeError):
             return None
-        return None if self._unwrap and any(map(dict.__contains__, events, repeat("payload"))) else events
+        return None if self._unwrap and fields["payload"].count(_ABSENT) < fields.count else fields
+
+    def _may_nest_too_deep(self, payloads: Sequence[bytes], joined: bytes) -> bool:
+        # [ and { differ in one bit.
+        openings = (np.frombuffer(joined, np.uint8) | 0x20) == ord("{")
+        starts = np.searchsorted(np.flatnonzero(openings), np.cumsum([0, *map(len, payloads)]))
+        suspects = np.flatnonzero(np.diff(starts) > self._limits.max_nesting).tolist()
+        return any(_depth(payloads[at]) > self._limits.max_nesting for at in suspects)
 
     def read(self, payload: bytes | None) -> Event | None:
         """One event, or None for a tombstone. Raises Invalid."""
@@ -63,7 +106,7 @@ class PayloadReader:
                 )
             payload = self._registry.read(payload)
         event = self._parse(payload.removeprefix(codecs.BOM_UTF8))
-        if self._unwrap and isinstance(event, dict) and event.keys() == {"schema", "payload"}:
+        if self._unwrap and isinstance(event, dict) and event.keys() == _ENVELOPE:
             event = event["payload"]
             if event is None:
                 return None
@@ -91,18 +134,3 @@ class PayloadReader:
 def _depth(payload: bytes) -> int:
     brackets = _BRACKET.findall(_STRING.sub(b"", payload))
     return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
-
-
-def lookup(event: Event, name: str) -> Any:
-    """A field by its name or, failing that, by its dotted path. None if it is absent."""
-    if name in event:
-        return event[name]
-    value: Any = event
-    for key in name.split("."):
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
-
-
-def column(events: Sequence[Event], name: str) -> list[Any]:
-    """One field of every event."""
-    return list(map(lookup if "." in name else dict.get, events, repeat(name)))

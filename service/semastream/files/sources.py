@@ -14,7 +14,7 @@ import msgspec
 
 from semastream.config import LimitsConfig, ModelConfig
 from semastream.errors import Refusal
-from semastream.events.payloads import PayloadReader, lookup
+from semastream.events.payloads import PayloadReader
 from semastream.events.values import Invalid, as_text
 from semastream.files import cells
 from semastream.files.cells import Decimal
@@ -76,15 +76,16 @@ class _JsonLines(Source):
     def __init__(self, path: Path, encoding: str, wanted: Sequence[str]) -> None:
         super().__init__(path)
         self._encoding = encoding
-        reader = PayloadReader(LimitsConfig(), unwrap=all(name.partition(".")[0] != "payload" for name in wanted))
+        reader = PayloadReader(wanted, LimitsConfig())
         for lines in chunks(self.lines({})):
             self.rows += len(lines)
             events = []
             for line in lines:
                 with suppress(Invalid):
                     events.append(reader.read(line.payload) or {})
-            for name in wanted:
-                texts = (as_text(lookup(event, name)) for event in events)
+            fields = reader.fields(events)
+            for name in dict.fromkeys(wanted):
+                texts = map(as_text, fields[name])
                 if counts := Counter(text.strip() for text in texts if text is not None):
                     self.tallies.setdefault(name, Tally(name)).add(counts)
 

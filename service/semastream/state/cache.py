@@ -130,8 +130,8 @@ class Cache:
 
     @property
     def crowded(self) -> bool:
-        """Whether a snapshot should start now, so that there will be records to evict."""
-        return 10 * len(self.table) > 9 * self._size and 4 * int(self.table.state.changed.sum()) > self._size
+        """Whether a snapshot must start now, to keep its copy small and to leave records that can be evicted."""
+        return 5 * np.count_nonzero(self.table.state.changed) > self._size
 
     @property
     def unsaved(self) -> bool:

@@ -28,7 +28,7 @@ class Keeper:
         return self._writing_since or self._changed_at
 
     def tend(self) -> bool:
-        """Do what is due. Blocks on a snapshot only if a cache is full of changed records. Returns whether it synced."""
+        """Do what is due. Blocks on a snapshot only if records change faster than Redis takes them. Returns whether it synced."""
         now = time.monotonic()
         if self._write is not None and self._write.done():
             self._settle()
@@ -40,7 +40,10 @@ class Keeper:
             2 * shared < cache.seen < _YOUNG for cache, shared in zip(self._caches, self._shared, strict=True)
         )
         overdue = self._changed_at is not None and now - self._saved_at >= self._interval
-        if self._write is None and (overdue or doubled or any(cache.crowded for cache in self._caches)):
+        if any(cache.crowded for cache in self._caches):
+            self._settle()
+            self._start()
+        elif self._write is None and (overdue or doubled):
             self._start()
         while not all([cache.evict() for cache in self._caches]):  # noqa: C419 - every cache must evict
             if self._write is None:

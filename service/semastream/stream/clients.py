@@ -31,7 +31,9 @@ CONSUMER = {
     "partition.assignment.strategy": "roundrobin",
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 1000,
-    "queued.max.messages.kbytes": 16_384,
+    "queued.max.messages.kbytes": 8192,
+    "queued.min.messages": 20_000,
+    "max.partition.fetch.bytes": 262_144,
     "fetch.queue.backoff.ms": 5,
 }
 PRODUCER = {

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,6 +22,7 @@ from semastream.stream.clients import MAX_MESSAGE_BYTES, produce
 from semastream.stream.packets import Packer
 from semastream.stream.stage import Consumed, Stage
 from semastream.stream.topics import DEFAULT_MESSAGE_BYTES, watermarks
+from semastream.stream.updater import Updater
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +34,9 @@ _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 class Router(Stage):
     name = "router"
 
-    def __init__(self, config: Config, metrics: Metrics, may_work: Callable[[], bool]) -> None:
+    def __init__(self, config: Config, metrics: Metrics, updater: Updater) -> None:
         super().__init__(config, metrics, config.kafka.input_topic, config.name)
-        self._may_work = may_work
+        self._updater = updater
         self._decoder = Decoder.of(config)
         self._packers = {
             name: Packer(name, Identity.of(model.definition), self.topic) for name, model in config.models.items()
@@ -47,7 +48,8 @@ class Router(Stage):
         self._rejected = {reason: metrics.rejected.labels(reason) for reason in Reason}
 
     def may_work(self) -> bool:
-        return self._may_work()
+        """While the updater cannot work, the input stays where it is."""
+        return self._updater.at_work
 
     def open_session(self) -> int:
         letters, packets = map(
@@ -83,6 +85,7 @@ class Router(Stage):
         return starts
 
     def gather(self, first: Message) -> list[Message]:
+        self._updater.await_turn()
         return [first, *self.consumer.consume(max(self.batch_limit - 1, 1), 0)]
 
     def step(self, batch: Consumed) -> None:

@@ -11,6 +11,7 @@ The commit order, which docs/delivery.md follows crash by crash:
 """
 
 import logging
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -32,7 +33,7 @@ from semastream.state.keeper import Keeper
 from semastream.state.store import WAYS_BACK, Store
 from semastream.stream.clients import produce
 from semastream.stream.packets import MAX_ROWS, Packet, event_bytes, unpack
-from semastream.stream.stage import Consumed, Stage
+from semastream.stream.stage import IDLE_WAIT, Consumed, Stage
 from semastream.stream.topics import DEFAULT_MESSAGE_BYTES, watermarks
 from semastream_models.model import Model
 from semastream_models.state import State
@@ -73,7 +74,8 @@ class Updater(Stage):
         self._keeper: Keeper | None = None
         self._births = cache(lambda: self.topics.births(config.models))
         self._event_bytes = min(event_bytes(model.definition.design) for model in config.models.values())
-        self._recovering = False
+        self._recovering = self._saturated = False
+        self._stepping = threading.Event()
         self._drain_until: float | None = None
         self._unsaved_since: float | None = None
         metrics.snapshot_age.set_function(lambda: time.monotonic() - (self._unsaved_since or time.monotonic()))
@@ -152,7 +154,19 @@ class Updater(Stage):
         while size < self.batch_limit * self._event_bytes and (message := self.consumer.poll(0)) is not None:
             messages.append(message)
             size += len(message)
+        self._saturated = size >= self.batch_limit * self._event_bytes
+        self._stepping.set()
         return messages
+
+    def await_turn(self) -> None:
+        """Called by the router. While this stage is behind, let the router take one step for each of its own.
+
+        The router then works while this stage waits for Kafka, and does not run far ahead.
+        """
+        if self._saturated:
+            self._stepping.wait(IDLE_WAIT)
+        self._saturated &= self._stepping.is_set()
+        self._stepping.clear()
 
     def step(self, batch: Consumed) -> None:
         arrivals = self._sort(batch)

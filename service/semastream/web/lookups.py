@@ -14,7 +14,6 @@ from semastream.config import Config
 from semastream.errors import Interruption
 from semastream.events.decoded import Reason
 from semastream.events.decoder import OPERATION, Decoder
-from semastream.events.payloads import lookup
 from semastream.events.values import Invalid
 from semastream.state.store import Store
 from semastream.state.stored import StoredModel
@@ -52,14 +51,15 @@ class Lookups:
         event = decoder.reader.read(body) or {}
         if event.get(OPERATION) is not None:
             raise Invalid(Reason.UNKNOWN_OPERATION, f"a lookup changes nothing, so it takes no {OPERATION}")
-        anonymous = model.id_field is None or lookup(event, model.id_field) is None
+        anonymous = model.id_field is None or decoder.reader.fields([event])[model.id_field][0] is None
         if anonymous and model.id_field is not None:
             event[model.id_field] = "?"
-        event[model.design.formula.response] = None
-        decoded = decoder.decode_events([event], np.zeros(1, dtype=np.int64))
+        event[model.design.formula.response] = 0
+        decoded = decoder.decode_fields(decoder.reader.fields([event]), np.zeros(1, dtype=np.int64))
         for rejection in decoded.rejections:
             raise Invalid(rejection.reason, rejection.detail)
         _, ids, rows, passthrough = decoded.events[name]
+        rows.y[:] = np.nan
         with self._open(name) as stored:
             table = stored.table
             if ids is not None:
