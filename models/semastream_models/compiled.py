@@ -1,11 +1,15 @@
 """Array types, and the one way that kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NativeLowering
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -16,8 +20,39 @@ Flags = NDArray[np.bool_]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Reordering sums lets loops vectorise. The flags that assume finite values stay off: NaN marks a missing response.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}, "no_cfunc_wrapper": True}
+
+class _CompactLower(Lower):  # type: ignore[misc]
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(NativeLowering):  # type: ignore[misc]
+    _name = "compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _CompactCompiler(CompilerBase):  # type: ignore[misc]
+    """Numba's usual pipeline, with LLVM told to keep the code small.
+
+    The loops here run a handful of times. Unrolled and vectorised they are no faster, and take far longer to compile.
+    """
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [(_CompactLowering if step is NativeLowering else step, name) for step, name in pipeline.passes]
+        pipeline.finalize()
+        return [pipeline]
+
+
+_OPTIONS = {
+    "pipeline_class": _CompactCompiler,
+    "error_model": "numpy",
+    # The flags that assume finite values stay off: NaN marks a missing response.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
@@ -35,14 +70,25 @@ def lean_kernel(function: F) -> F:
     return cast(F, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
 
 
+class _Part(CPUDispatcher):  # type: ignore[misc]
+    def __call__(self, *arguments: object) -> NoReturn:
+        raise TypeError(f"only kernels can call {self.__name__}: to compile faster, it has no wrapper for Python")
+
+
+def _part(function: F, *, inline: bool) -> F:
+    dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    dispatcher.__class__ = _Part
+    return cast(F, dispatcher)
+
+
 def part(function: F) -> F:
-    """A part of kernels, which allocates nothing. Called from Python, it is the plain function."""
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+    """A part of kernels, which allocates nothing."""
+    return _part(function, inline=False)
 
 
 def small_part(function: F) -> F:
     """A part that is compiled into each caller, because passing its arrays would cost more than its work."""
-    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return _part(function, inline=True)
 
 
 def view_part(function: F) -> F:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from semastream_models.compiled import Flags, Floats, kernel, part, small_part
+from semastream_models.compiled import Flags, Floats, kernel, lean_kernel, small_part
 from semastream_models.lanes import LANES, load, multiply_add, store, zeros
 from semastream_models.vectors import add_scaled, scale
 
@@ -12,7 +12,7 @@ ALIASED = 1e-10
 """A column is aliased when the columns before it leave less than this share of its sum of squares."""
 
 
-@part
+@lean_kernel
 def cholesky(matrix: Floats, tolerance: float) -> int:
     """Overwrite a symmetric matrix with its lower Cholesky factor, and return its rank.
 
@@ -36,7 +36,7 @@ def cholesky(matrix: Floats, tolerance: float) -> int:
     return rank
 
 
-@part
+@small_part
 def forward_solve(factor: Floats, right: Floats) -> None:
     """Overwrite the matrix `right` with L⁻¹ right. The rows of aliased columns become zero."""
     for row in range(len(factor)):
@@ -82,7 +82,7 @@ def write_product(packed: Floats, left: Floats, right: Floats, size: int) -> Non
         start += row + 1
 
 
-@part
+@small_part
 def log_determinant(matrix: Floats) -> float:
     """ln |det|, by elimination with row pivoting. The matrix is destroyed."""
     product = 1.0

@@ -135,7 +135,7 @@ def _solve(fading: Fading, state: State, total: Floats) -> None:
     params[_TAU2] = max((m.v_excess - 2.0 * centre * m.va) / m.v + centre * centre, 0.0)
 
 
-@part
+@lean_kernel
 def _estimate(estimator: int, params: Floats, trials: float, ones: float) -> float:
     if trials < 1e-9:
         estimate = params[_RATE]

@@ -115,13 +115,13 @@ class Ageing(NamedTuple):
     """The weight of the event: below one if the record has seen a later one."""
 
 
-@small_part
+@lean_kernel
 def faded(fading: Fading, then: float, now: float) -> float:
     """The weight left at `now` of what weighed one at `then`."""
     return math.exp(-fading.rate * (now - then)) if now > then else 1.0
 
 
-@small_part
+@lean_kernel
 def latest_clock(sums: Floats) -> float:
     """The clock of the shard that is furthest ahead."""
     now = 0.0
@@ -211,7 +211,7 @@ def erase_record(state: State, slot: int) -> None:
         state.changed[slot] = True
 
 
-@small_part
+@lean_kernel
 def checkpoint_is_due(fading: Fading, state: State) -> bool:
     """Whether enough has been learned, or has faded, to solve the parameters again."""
     params = state.params

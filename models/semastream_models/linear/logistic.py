@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.binary import MAX_LOGIT, Z95, add_powers, expit, prior_precision
-from semastream_models.compiled import Floats, batch_kernel, part
+from semastream_models.compiled import Floats, batch_kernel, part, small_part
 from semastream_models.design import Design
 from semastream_models.errors import ModelError
 from semastream_models.linear.base import Fit, Linear, LinearOptions
@@ -72,7 +72,7 @@ def _integrate(mean: float, variance: float) -> _Moments:
     return _Moments(min(chance, 1.0 - 1e-15), slope, bend)
 
 
-@part
+@small_part
 def _publish(frame: Frame, params: Params, seen: Forecast, out: Floats, work: Work) -> None:
     variance, size = seen.own_variance + seen.shared_variance, len(frame.z)
     out[PREDICTED] = _integrate(seen.mean, variance).chance
@@ -88,7 +88,7 @@ def _publish(frame: Frame, params: Params, seen: Forecast, out: Floats, work: Wo
     out[POPULATION] = _integrate(seen.population, between + seen.shared_variance).chance
 
 
-@part
+@small_part
 def _observe(
     frame: Frame,
     record: Floats,

@@ -25,7 +25,7 @@ def load_z_rows(frame: Frame, gram: Floats, weight: float, work: Work) -> None:
             work.s[row, column] = work.gz[row, frame.z[column]]
 
 
-@part
+@small_part
 def solve_k(params: Params, work: Work) -> None:
     """work.k = Λ (I + Λ'SΛ)⁻¹ Λ', which is the inverse of (16) and stays defined when Φ is singular."""
     size = len(work.k)
@@ -57,7 +57,7 @@ def estimate_effects(frame: Frame, gram: Floats, kept: float, params: Floats, wo
     solve_effects(frame, params_parts(frame, params), work)
 
 
-@part
+@small_part
 def residual_squares(frame: Frame, gram: Floats, params: Params, work: Work) -> float:
     """|y − Xβ − Zb|² for the b in work.effects."""
     for at in range(frame.width):
@@ -80,7 +80,7 @@ def _complement(work: Work) -> float:
     return trace
 
 
-@part
+@small_part
 def contribute(frame: Frame, record: Floats, shard_sums: Floats, sign: float, work: Work) -> None:
     """Add a record to its shard's sums, or with a sign of −1 take it back. Leaves the record loaded in `work`."""
     parts, sums = record_parts(frame, record), sums_parts(frame, shard_sums)
@@ -104,7 +104,7 @@ def contribute(frame: Frame, record: Floats, shard_sums: Floats, sign: float, wo
     add_scaled(sums.extra, share, parts.extra)
 
 
-@part
+@small_part
 def take_back(frame: Frame, record: Floats, shard_sums: Floats, work: Work) -> None:
     """Take a record's contribution out of its shard's sums."""
     if record[N] > 0.0:

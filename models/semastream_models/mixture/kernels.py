@@ -165,7 +165,7 @@ def _descend(frame: Frame, x: Floats, y: float, seen: float, params: Params, pla
         params.theta[place.theta + place.classes * frame.width + at] = math.log(max(weight, 1e-300))
 
 
-@part
+@lean_kernel
 def track_norm(norms: Floats, norm: float, events: float, window: float) -> None:
     """(12), for a norm that has moved over so many events."""
     norms[1] += (abs(norm - norms[0]) / events - norms[1]) * min(events / window, 1.0)
@@ -208,7 +208,7 @@ def _contribute(frame: Frame, record: Floats, shard_sums: Floats, sign: float) -
         total[last] += weight
 
 
-@part
+@lean_kernel
 def window_decay(window: float, then: float, now: float) -> float:
     """What (15) leaves, after `now` events, of an average as it stood after `then`."""
     return float((1.0 - 1.0 / window) ** (max(now, window) - max(then, window)))

@@ -131,7 +131,8 @@ class Cache:
     @property
     def crowded(self) -> bool:
         """Whether a snapshot must start now, to keep its copy small and to leave records that can be evicted."""
-        return 5 * np.count_nonzero(self.table.state.changed) > self._size
+        share = 8 if 10 * len(self.table) > 9 * self._size else 2
+        return share * np.count_nonzero(self.table.state.changed) > self._size
 
     @property
     def unsaved(self) -> bool:

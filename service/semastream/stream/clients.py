@@ -40,7 +40,7 @@ PRODUCER = {
     "enable.idempotence": True,
     "partitioner": "murmur2_random",
     "compression.type": "lz4",
-    "linger.ms": 20,  # a commit sends at once
+    "linger.ms": 2,
     "delivery.report.only.error": True,
     "queue.buffering.max.kbytes": 65_536,
     "message.max.bytes": MAX_MESSAGE_BYTES,
