@@ -56,7 +56,10 @@ _OPTIONS = {
 
 
 def kernel(function: F) -> F:
-    """A function that Python calls: compiled on first use, and cached on disk."""
+    """A function that Python calls: compiled on first use, and cached on disk. It may allocate.
+
+    It must not call a part that returns arrays, because it would release references that the part never took.
+    """
     return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
 
 

@@ -60,6 +60,7 @@ class Params(NamedTuple):
     unseen: Floats  # for a column that has only been zero, the variance of its effect, over σ²
     reach: Floats  # half the width of a 95% interval, for a prediction with variance σ²
     rank: Floats
+    doubt: Floats  # for a binary response, the share of an event's curvature that is not believed
 
 
 class Frame(NamedTuple):
@@ -114,7 +115,7 @@ def layouts(design: Design, extra: Sequence[Hashable]) -> tuple[Layout, Layout, 
     params = Layout(
         **PARAMS_HEADER,
         **{"beta": x, "root": grid(z, z), "sigma2": SCALAR, "covariance": triangle(x), "unseen": x},
-        **{"reach": SCALAR, "rank": SCALAR, "convergence": range(3)},
+        **{"reach": SCALAR, "rank": SCALAR, "doubt": SCALAR, "convergence": range(3)},
     )
     return record, sums, params
 
@@ -183,4 +184,5 @@ def params_parts(frame: Frame, params: Floats) -> Params:
         block(params, edges, 4),
         block(params, edges, 5),
         block(params, edges, 6),
+        block(params, edges, 7),
     )

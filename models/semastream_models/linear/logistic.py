@@ -45,7 +45,6 @@ _MAX_VARIANCE = 100.0
 
 _MIN_CURVATURE = 1e-4
 _PRIOR_VARIANCE = 2.5**2
-_PRIOR_STRENGTH = 1.0
 
 
 class _Moments(NamedTuple):
@@ -105,6 +104,7 @@ def _observe(
     gradient = moments.slope / moments.chance
     # A surprise far out in a tail has almost no curvature, and its stand-in would lie absurdly far away.
     curvature = max(gradient * gradient - moments.bend / moments.chance, _MIN_CURVATURE * gradient, 1e-12)
+    curvature *= 1.0 - params.doubt[0]
     weight = curvature / max(1.0 - variance * curvature, 0.01)
     stand_in = seen.mean + sign * gradient / curvature
     absorb(frame, record, shard_sums, params, age, stand_in, weight, renewal_is_due(frame, record), work)
@@ -112,8 +112,9 @@ def _observe(
     # What the stand-in's likelihood lacks to match the true one.
     constant = math.log(moments.chance) + 0.5 * (math.log1p(weight * variance) + gradient * gradient / curvature)
     share, sums = age.weight * share_in(frame.fading, shard_sums, age.clock), sums_parts(frame, shard_sums)
-    record_parts(frame, record).extra[0] += age.weight * constant
-    sums.extra[0] += share * constant
+    for at, value in enumerate((constant, y, moments.chance if y else 1.0 - moments.chance)):
+        record_parts(frame, record).extra[at] += age.weight * value
+        sums.extra[at] += share * value
     add_powers(sums.powers, share, work.w)
     return weight
 
@@ -153,7 +154,7 @@ class Logistic(Linear[LinearOptions]):
     def __init__(self, design: Design, options: LinearOptions, origin: Floats) -> None:
         if options.start is not None and options.start.sigma2 != 1.0:
             raise ModelError("a logistic model has no sigma2 to start from")
-        super().__init__(design, options, origin, ["likelihood constant"])
+        super().__init__(design, options, origin, ["likelihood constant", "ones", "expected ones"])
 
     def initial_params(self) -> Floats:
         if self.options.start is not None:
@@ -172,12 +173,18 @@ class Logistic(Linear[LinearOptions]):
             sums, prior_precision(sums.powers, _PRIOR_VARIANCE), keep_aliased=cautious
         )
         mean_zz = self.mean_zz(sums.gram)
-        prior = Prior(inverse(mean_zz) / max(len(mean_zz), 1), mean_zz, _PRIOR_STRENGTH)
+        # Where ones are rare, each individual's evidence is slight and far noisier than its Gaussian stand-in admits.
+        strength = 1.0 + sums.mass[0] / sums.gram[self.frame.one]
+        prior = Prior(inverse(mean_zz) / max(len(mean_zz), 1), mean_zz, strength)
         phi, _ = score_variances(sums, mean_zz, prior, sigma2_is_one=True)
         return Fit(beta, phi * min(1.0, _MAX_VARIANCE / max(float(np.vdot(phi, mean_zz)), 1e-300)), 1.0, covariance)
 
     def adopt(self, fit: Fit, sums: Sums, params: Floats) -> None:
         self.parts(params).unseen[:] = np.where(sums.powers[: self.frame.fixed] > 0, 0.0, _PRIOR_VARIANCE)
+        # While rare ones are overpredicted, stand-ins carry more weight than the data have. It would take a long stream
+        # to outvote them, so their curvature is scaled down to match the ones that were seen. Their gradient stays.
+        seen, expected = (min(count, sums.weight[0] - count) for count in sums.extra[1:])
+        self.parts(params).doubt[0] = 1.0 - min((max(seen, 0.0) + 1.0) / (max(expected, 0.0) + 1.0), 1.0)
 
     def loglik(self, sums: Sums, fit: Fit) -> float:
         return float(sums.extra[0] - 0.5 * (sums.fit[0] + self.residual_squares(sums, fit.beta)))

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from semastream_models.binary import Z95
-from semastream_models.compiled import Floats, Ints, batch_kernel, kernel, part
+from semastream_models.compiled import Floats, Ints, batch_kernel, lean_kernel, part
 from semastream_models.design import Design
 from semastream_models.layout import grid, triangle
 from semastream_models.linear.base import Fit, Start
@@ -16,7 +16,7 @@ from semastream_models.linear.frame import Frame, Params, Sums, Work, params_par
 from semastream_models.linear.records import forget, renew, residual_squares, take_back
 from semastream_models.linear.sema import Sema, SemaOptions, publish
 from semastream_models.linear.steps import absorb, conclude, forecast
-from semastream_models.matrices import ALIASED, cholesky, forward_solve
+from semastream_models.matrices import ALIASED, cholesky
 from semastream_models.state import (
     CLOCK,
     FREE,
@@ -61,21 +61,21 @@ def _expect(frame: Frame, record: Floats, shard_sums: Floats, params: Params, wo
     add_scaled(total, share, parts.extra)
 
 
-@kernel
-def _maximise(frame: Frame, shard_sums: Floats, params: Params, work: Work) -> None:
+@lean_kernel
+def _maximise(frame: Frame, shard_sums: Floats, params: Params, factor: Floats, work: Work) -> None:
     """(26), (10) and (11). A Cholesky solve stands in for the running inverse of (24), and loses fewer digits."""
     sums, fixed, size = sums_parts(frame, shard_sums), frame.fixed, len(frame.z)
-    factor, right, events = np.empty((fixed, fixed)), np.empty((fixed, 1)), sums.gram[frame.one]
+    right, events = work.e, sums.gram[frame.one]
     spread_out(factor, sums.gram)
     if shard_sums[N] == 0.0 or (cholesky(factor, ALIASED) < fixed and shard_sums[SEEN] < _PATIENCE * fixed):
         return
     for at in range(fixed):
-        right[at, 0] = sums.gram[len(sums.gram) - frame.width + at] - sums.extra[at]
-    forward_solve(factor, right)
+        known = sums.gram[len(sums.gram) - frame.width + at] - sums.extra[at] - dot(right[:at], factor[at])
+        right[at] = known / factor[at, at] if factor[at, at] > 0.0 else 0.0
     for at in range(fixed - 1, -1, -1):
         for later in range(at + 1, fixed):
-            right[at, 0] -= factor[later, at] * params.beta[later]
-        params.beta[at] = right[at, 0] / factor[at, at] if factor[at, at] > 0.0 else 0.0
+            right[at] -= factor[later, at] * params.beta[later]
+        params.beta[at] = right[at] / factor[at, at] if factor[at, at] > 0.0 else 0.0
 
     spread_out(work.first, sums.extra[fixed:])
     cholesky(work.first, 1e-14)
@@ -85,8 +85,8 @@ def _maximise(frame: Frame, shard_sums: Floats, params: Params, work: Work) -> N
         params.root[at] = work.first[at // size, at % size] / math.sqrt(sums.mass[0] * params.sigma2[0])
 
 
-@kernel
-def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, maximising: bool, work: Work) -> int:
+@batch_kernel
+def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, maximising: bool, factor: Floats, work: Work) -> int:
     params = params_parts(frame, state.params)
     for row in range(start, len(batch.y)):
         slot, shard_sums, out = batch.slots[row], state.sums[0], batch.out[row]
@@ -104,7 +104,7 @@ def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, m
         if learning:
             _expect(frame, record, shard_sums, params, work)
             if maximising:
-                _maximise(frame, shard_sums, params, work)
+                _maximise(frame, shard_sums, params, factor, work)
             if shard_sums[SEEN] == stop_at or checkpoint_is_due(frame.fading, state):
                 state.params[NEWS] = 1.0
                 return row + 1
@@ -129,6 +129,7 @@ class PaperSema(Sema):
     def __init__(self, design: Design, options: SemaOptions, origin: Floats) -> None:
         extra = [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"]
         super().__init__(design, options, origin, extra)
+        self._factor = np.zeros((len(design.fixed),) * 2)
 
     def initial_params(self) -> Floats:
         return self.started(self.options.start or Start())
@@ -137,7 +138,7 @@ class PaperSema(Sema):
         seen, training, every = state.sums[0, SEEN], self.options.training, self.options.sweep_every
         next_sweep = (seen // every + 1) * every if every else math.inf
         stop_at = float(training if seen < training else next_sweep)
-        return _run(self.frame, state, batch, row, stop_at, seen >= training and not self.frozen, self.work)
+        return _run(self.frame, state, batch, row, stop_at, seen >= training and not self.frozen, self._factor, self.work)
 
     def checkpoint(self, state: State) -> None:
         before, seen, every = state.params.copy(), state.sums[0, SEEN], self.options.sweep_every
@@ -154,7 +155,7 @@ class PaperSema(Sema):
         for _ in range(iterations):
             before = self.in_user_units(self.current(state.params.copy()))
             self.sweep(state, slots)
-            _maximise(self.frame, state.sums[0], self.parts(state.params), self.work)
+            _maximise(self.frame, state.sums[0], self.parts(state.params), self._factor, self.work)
             after = self.in_user_units(self.current(state.params))
             if all((np.abs(a - b) < EM_TOLERANCE).all() for a, b in zip(before, after, strict=True)):
                 return

@@ -50,6 +50,7 @@ class _Profile:
         """The deviance at Γ = half half', and its gradient with respect to `half`."""
         fixed, width, size = self._fixed, len(self._gram), len(half)
         inner = np.eye(size) + half.T @ self._s @ half
+        inner *= 1.0 + 1e-14 * np.eye(size)  # where rounding has swallowed the identity
         kgz = half @ np.linalg.inv(inner) @ half.T @ self._gz
         h = self._gram - self._gz.reshape(-1, width).T @ kgz.reshape(-1, width)
         factor = inverse_factor(h[:fixed, :fixed] * np.outer(self._used, self._used))

@@ -33,16 +33,17 @@ from semastream_models.state import (
     ageing,
     checkpoint_is_due,
     count_event,
+    events_seen,
     look_ahead,
     record_at,
 )
 from semastream_models.vectors import unpack
 
-# Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute.
-_MAX_RATIO = 1e6
+# Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute: the working Γ stops.
+_MAX_RATIO = 1e8
 _DAMPING = 0.1
 # While there are fewer events than this, each one is a checkpoint.
-_FIRST_EVENTS = 32
+_FIRST_EVENTS = 16
 
 
 class SemaOptions(LinearOptions):
@@ -86,7 +87,7 @@ def _run(frame: Frame, state: State, batch: Batch, start: int, work: Work) -> in
             if not math.isnan(batch.y[row]):
                 y = batch.y[row] - frame.y_origin
                 absorb(frame, record, state.sums[shard], params, age, y, 1.0, renewing, work)
-                first = state.sums[shard, N] < _FIRST_EVENTS and params.rank[0] < max(frame.fixed, 1)
+                first = state.sums[shard, SEEN] < _FIRST_EVENTS and events_seen(state.sums) < _FIRST_EVENTS
                 count_event(state, record, slot, shard, 1.0 if first else news_of(seen, age.weight, params))
             out[UPDATED] = out[POPULATION] + conclude(frame, record, params, out, work)
         if checkpoint_is_due(frame.fading, state):
@@ -132,7 +133,8 @@ class Sema(Linear[SemaOptions]):
         gamma = self._variance_ratio(sums)
         # The moments give Γ. The scale comes from E[e'Re] = σ² (tr R + tr AΓ), whose sums hold every event.
         expected = events - sums.fit[1] + np.vdot(self.total_a(sums), gamma)
-        return Fit(beta, gamma, float(squares / max(expected, 1e-9 * events)), covariance)
+        excess = max(float(np.vdot(gamma, self.mean_zz(sums.gram))) / _MAX_RATIO, 1.0) if cautious else 1.0
+        return Fit(beta, gamma / excess, float(squares / max(expected, 1e-9 * events)), covariance)
 
     def _variance_ratio(self, sums: Sums) -> Floats:
         mean_zz, mass = self.mean_zz(sums.gram), max(sums.mass[0], 1e-300)
@@ -143,7 +145,7 @@ class Sema(Linear[SemaOptions]):
         phi, sigma2 = score_variances(sums, mean_a, prior, sigma2_is_one=False)
         # Sparse data can send σ² to zero in one step. e'R²e / tr R² bounds it from above, and damps that step.
         floor = _DAMPING * sums.noise[0] / max(sums.noise[1], 1e-9)
-        sigma2 = max(sigma2, floor, float(np.vdot(phi, mean_zz)) / _MAX_RATIO)
+        sigma2 = max(sigma2, floor, float(np.vdot(phi, mean_zz)) * 1e-15)
         return phi / sigma2 if sigma2 > 0.0 else centre
 
     def adopt(self, fit: Fit, sums: Sums, params: Floats) -> None:

@@ -13,9 +13,6 @@ from semastream_models.compiled import Floats, Ints, small_part
 from semastream_models.layout import SCALAR, Layout, block, grid, triangle
 from semastream_models.state import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Fading
 
-# How the coefficients are learned.
-GAUSS_NEWTON, EXPECTATION, GRADIENT = range(3)
-
 # The columns of a candidate's row in the scores.
 LOGLIK, MAX_LOGLIK = range(2)
 
@@ -74,7 +71,7 @@ class Frame(NamedTuple):
     width: int
     expansion: int  # the length of one, or zero without an id
     places: Ints
-    method: int
+    descending: bool  # by the paper's method
     learn_rate: float
     learn_rate_decay: float
     window: float

@@ -5,8 +5,6 @@ import math
 from semastream_models.binary import Z95, add_powers, expit
 from semastream_models.compiled import Floats, Ints, batch_kernel, lean_kernel, part, small_part, view_part
 from semastream_models.mixture.frame import (
-    GAUSS_NEWTON,
-    GRADIENT,
     LOGLIK,
     MAX_LOGLIK,
     Frame,
@@ -146,10 +144,10 @@ def _inform(
 def _emphasis(frame: Frame, place: Place, seen: float, share: float, totals: Floats) -> float:
     """The event's weight in those equations. It grows with the stream, so that early linearisations wash out.
 
-    A mixture without an id needs that badly: about slopes that are still too shallow, an event seems far more
+    A mixture needs that badly: about slopes that are still too shallow, an event seems far more
     informative than it is.
     """
-    emphasis = seen**3 if frame.method == GAUSS_NEWTON and place.classes > 1 else math.sqrt(seen)
+    emphasis = seen**3 if not frame.descending and place.classes > 1 else math.sqrt(seen)
     totals[0] += share * emphasis
     totals[1] += share * emphasis * emphasis
     return share * emphasis
@@ -248,7 +246,7 @@ def _step(frame: Frame, state: State, batch: Batch, row: int, work: Work) -> Non
             _observe(place, y, chance, sums.scores[2 * candidate :], work)
             if frame.expansion:
                 _expand(frame, record, x, y, age, place, work)
-            if frame.method == GRADIENT and not frame.frozen:
+            if frame.descending and not frame.frozen:
                 _descend(frame, x, y, seen, params, place, work)
                 track_norm(params.norms[2 * candidate :], _norm(frame, params, place), 1.0, min(seen, frame.window))
         if serving:

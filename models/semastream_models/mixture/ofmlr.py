@@ -14,9 +14,6 @@ from semastream_models.errors import ModelError
 from semastream_models.matrices import inverse
 from semastream_models.mixture import kernels
 from semastream_models.mixture.frame import (
-    EXPECTATION,
-    GAUSS_NEWTON,
-    GRADIENT,
     Candidate,
     Frame,
     Params,
@@ -72,8 +69,8 @@ class OfmlrOptions(Options):
 class Ofmlr(Model[OfmlrOptions]):
     """Candidates with several class counts and starts, of which the best serves the predictions.
 
-    Without an id, the default method is recursive Gauss-Newton on the mixture's own likelihood. With one it is
-    incremental EM over the individuals' expansions. The paper's method is stochastic gradient descent.
+    The default method is recursive Gauss-Newton on the mixture's own likelihood, joined with an id by incremental EM
+    over the individuals' expansions. The paper's method is stochastic gradient descent.
     """
 
     kind = "ofmlr"
@@ -101,7 +98,7 @@ class Ofmlr(Model[OfmlrOptions]):
             width=width,
             expansion=(width + 1) * (width + 2) // 2 + 1 if keyed else 0,
             places=places(width, self.candidates),
-            method=GRADIENT if self.serial else EXPECTATION if keyed else GAUSS_NEWTON,
+            descending=self.serial,
             learn_rate=options.learn_rate,
             learn_rate_decay=options.learn_rate_decay,
             window=float(options.window),
@@ -180,20 +177,23 @@ class Ofmlr(Model[OfmlrOptions]):
             centre = draw * spread * (place.classes > 1)
             prior = np.append(np.tile(precision, place.classes), np.full(place.classes, _LOGIT_PRECISION))
             covariance = inverse(worth * unpack(self._matrix(sums.information, place)) + np.diag(prior))
-            self._matrix(parts.covariance, place)[:] = pack(covariance)
-            if self.frame.method == GAUSS_NEWTON:
+            if not self.serial:
                 target = worth * self._theta(sums.target, place) + prior * np.append(centre, np.zeros(place.classes))
-                self._theta(parts.theta, place)[:] = covariance @ target
-            elif self.frame.method == EXPECTATION:
-                self._maximise(sums, parts, place, precision, centre)
+                theta = covariance @ target
+                if self.id_field is not None:
+                    theta, covariance = _reconcile(self._maximise(sums, place, precision, centre), theta, covariance, place)
+                self._theta(parts.theta, place)[:] = theta
+            self._matrix(parts.covariance, place)[:] = pack(covariance)
 
-    def _maximise(self, sums: Sums, parts: Params, place: Place, precision: Floats, centre: Floats) -> None:
+    def _maximise(self, sums: Sums, place: Place, precision: Floats, centre: Floats) -> Floats:
+        """The M-step over the individuals' expansions."""
         expansions = sums.expansions.reshape(-1, self.frame.expansion)[place.first_class :][: place.classes]
-        beta, logits = self._split(parts.theta, place)
-        for at, matrix in enumerate(unpack(expansions[:, :-1])):
-            beta[at] = inverse(matrix[:-1, :-1] + np.diag(precision)) @ (matrix[:-1, -1] + precision * centre[at])
+        beta = [
+            inverse(matrix[:-1, :-1] + np.diag(precision)) @ (matrix[:-1, -1] + precision * mean)
+            for matrix, mean in zip(unpack(expansions[:, :-1]), centre, strict=True)
+        ]
         members = expansions[:, -1].clip(min=0.0) + 1.0
-        logits[:] = np.log(members / members.sum())
+        return np.append(beta, np.log(members) - np.log(members).mean())
 
     def _follow_vote(self, state: State) -> None:
         votes, parts = state.sums[:, self.sums["vote"]], self._parts(state.params)
@@ -249,7 +249,7 @@ class Ofmlr(Model[OfmlrOptions]):
             "duplicates": [
                 [a + 1, b + 1]
                 for a, b in itertools.combinations(range(place.classes), 2)
-                if np.linalg.norm((beta[a] - beta[b]) * scales) < DUPLICATE_DISTANCE
+                if _alike(beta[a] - beta[b], blocks[a] + blocks[b], scales)
             ],
         }
 
@@ -282,6 +282,27 @@ class Ofmlr(Model[OfmlrOptions]):
     def _matrix(self, block: Floats, place: Place) -> Floats:
         size = place.classes * (self.frame.width + 1)
         return block[place.matrix : place.matrix + size * (size + 1) // 2]
+
+
+def _reconcile(exact: Floats, recent: Floats, covariance: Floats, place: Place) -> tuple[Floats, Floats]:
+    """Choose between EM's θ and Gauss-Newton's, by Hausman's argument. Returns θ and its covariance.
+
+    EM weighs all events alike, so it is the more precise, but it never shakes off expansions about early coefficients.
+    Gauss-Newton does. EM's estimate stands, and moves towards the other as far as they differ by more than chance.
+    """
+    efficiency = 8 / 9 if place.classes == 1 else 7 / 16  # of weights √t and t³
+    # Individuals tell the class weights mostly with their first events, so those are always EM's.
+    difference, size = recent - exact, len(exact) - place.classes
+    difference[size:] = 0.0
+    wald = difference[:size] @ inverse((1.0 - efficiency) * covariance[:size, :size]) @ difference[:size]
+    share = max(1.0 - 2.0 * size / max(wald, 1e-300), 0.0)
+    return exact + share * difference, (efficiency + (1.0 - efficiency) * share**2) * covariance
+
+
+def _alike(difference: Floats, covariance: Floats, scales: Floats) -> bool:
+    """Whether two classes differ by little, or by no more than their standard errors explain (a Wald test at about 1%)."""
+    wald, size = difference @ inverse(covariance) @ difference, len(difference)
+    return bool(np.linalg.norm(difference * scales) < DUPLICATE_DISTANCE or wald < size + 3.5 * np.sqrt(2 * size))
 
 
 def _shares(logits: Floats) -> Floats:

@@ -21,5 +21,5 @@ def report(summary: Summary) -> str:
         rows = [(name, value, errors[name]) for name, value in coefficients.items()]
         lines += [f"\nClass {label}, weight {weight:.3f}:", table(["", "Estimate", "Std. Error"], rows)]
     lines += [f"Class {label} is dead: almost no one belongs to it." for label in best["dead"]]
-    lines += [f"Classes {a} and {b} are duplicates: they predict alike." for a, b in best["duplicates"]]
+    lines += [f"Classes {a} and {b} are duplicates: the data do not tell them apart." for a, b in best["duplicates"]]
     return "\n".join(lines)

@@ -1,0 +1,50 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.servers.brokers import brokers as start_brokers
+from tests.servers.deployment import Deployment
+from tests.servers.process import Unavailable
+from tests.servers.redis import Redis
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@contextmanager
+def required():
+    """Skip a test whose server cannot be had. In CI that is a failure."""
+    try:
+        yield
+    except Unavailable as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+
+
+@pytest.fixture(scope="session")
+def brokers():
+    with required(), start_brokers() as running:
+        yield running
+
+
+@pytest.fixture
+def own_redis(tmp_path):
+    """A Redis that the test may break."""
+    with Redis(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture
+def deploy(tmp_path, brokers):
+    """Makes deployments on the shared brokers, or on another Redis. Their workers end with the test."""
+    with ExitStack() as stack:
+
+        def make(models, on=None, **sections):
+            servers = brokers if on is None else brokers._replace(redis=on.url)
+            return stack.enter_context(Deployment(tmp_path, servers, models, **sections))
+
+        yield make

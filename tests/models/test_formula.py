@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from semastream_models import Formula, FormulaError, ModelError
+from semastream_models.design import Design
+
+LEVELS = {"f": ["a", "b", "c"], "g": ["u", "v"]}
+
+
+def design(formula):
+    return Design(formula, {name: levels for name, levels in LEVELS.items() if name in Formula.parse(formula).variables})
+
+
+@pytest.mark.parametrize(
+    ("formula", "names"),
+    [
+        ("y ~ x", "(Intercept) x"),
+        ("y ~ (1 | id)", "(Intercept)"),
+        ("y ~ 0 + x", "x"),
+        ("y ~ x - 1", "x"),
+        ("y ~ -1 + f + g", "fa fb fc gv"),
+        ("y ~ x:z + w", "(Intercept) w x:z"),
+        ("y ~ z + x:z", "(Intercept) z z:x"),
+        ("y ~ x * f", "(Intercept) x fb fc x:fb x:fc"),
+        ("y ~ f + f:x", "(Intercept) fb fc fa:x fb:x fc:x"),
+        ("y ~ f * g", "(Intercept) fb fc gv fb:gv fc:gv"),
+        ("y ~ 0 + f:g", "fa:gu fb:gu fc:gu fa:gv fb:gv fc:gv"),
+        ("y ~ (x + z) * g - z:g", "(Intercept) x z gv x:gv"),
+        ("y ~ x * z * w", "(Intercept) x z w x:z x:w z:w x:z:w"),
+        ("y ~ x + x + user.größe", "(Intercept) x user.größe"),
+    ],
+)
+def test_columns_are_those_of_r(formula, names):
+    assert design(formula).fixed.names == tuple(names.split())
+
+
+@pytest.mark.parametrize(
+    ("term", "names"), [("x", ("(Intercept)", "x")), ("0 + x", ("x",)), ("x - 1", ("x",)), ("0 + g", ("gu", "gv"))]
+)
+def test_random_columns(term, names):
+    assert design(f"y ~ x + ({term} | id)").random.names == names
+
+
+def test_backquoted_names():
+    formula = Formula.parse("`body weight` ~ `2nd (try)` + (1 | `who | where`)")
+    assert (formula.response, formula.variables, formula.group) == ("body weight", ("2nd (try)",), "who | where")
+
+
+def test_the_matrix_holds_products_and_dummies():
+    np.testing.assert_array_equal(design("y ~ x * f").fixed.matrix(np.array([[3.0, 2.0]])), [[1, 3, 0, 1, 0, 3]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "at", "problem"),
+    [
+        ("y ~ log(x)", "log", "functions are not supported"),
+        ("y ~ __import__('os')", "__import__", "functions are not supported"),
+        ("y ~ x^2", "^", r"\^ is not supported"),
+        ("y ~ a/b", "/", "nesting"),
+        ("y ~ (x || id)", "||", "uncorrelated"),
+        ("y ~ (1 | a) + (1 | b)", "(1 | b", "only one random term"),
+        ("y ~ (1 | a/b)", "/", "nested and crossed"),
+        ("y ~ x | id", "|", "needs parentheses"),
+        ("y ~ x * (1 | id)", "(", "can only be added"),
+        ("y ~ .", ".", "a dot"),
+        ("y ~ 2 + x", "2", "only 0 and 1"),
+        ("body weight ~ x", "weight", "backquotes"),
+        ("y ~ `x", "`", "never closed"),
+        ("y ~ id + (1 | id)", "id)", "cannot also be a covariate"),
+        ("y ~ 0", "0", "no terms"),
+    ],
+)
+def test_unsupported_syntax_is_pointed_at(formula, at, problem):
+    with pytest.raises(FormulaError, match=problem) as caught:
+        Formula.parse(formula)
+    assert caught.value.position == formula.index(at)
+    assert str(caught.value).splitlines()[-1].index("^") == 2 + formula.index(at)
+
+
+@pytest.mark.parametrize(
+    ("formula", "levels", "problem"),
+    [
+        ("y ~ " + "*".join("abcdefghijklmnopqrstuvwx"), {}, "more than 256 terms"),
+        ("y ~ " + "(" * 500 + "x" + ")" * 500, {}, "nest 16 deep"),
+        ("y ~ f", {"f": list(map(str, range(300)))}, "300 fixed effects, and the limit is 200"),
+        ("y ~ (f | id)", {"f": list(map(str, range(17)))}, "17 random effects"),
+        ("y ~ f + fb", {"f": ["a", "b"]}, "both be named 'fb'"),
+        ("y ~ f", {"f": ["a", "a"]}, "twice"),
+        ("y ~ x", {"f": ["a"]}, "not a covariate"),
+    ],
+)
+def test_limits_and_clashes_are_refused(formula, levels, problem):
+    with pytest.raises(ModelError, match=problem):
+        Design(formula, levels)
+
+
+@pytest.mark.parametrize(
+    ("formula", "shifted"),
+    [("y ~ t * f", True), ("y ~ 0 + f + f:t", True), ("y ~ 0 + t", False), ("y ~ t + (0 + t | id)", False)],
+)
+def test_a_variable_is_centred_only_where_the_model_stays_the_same(formula, shifted):
+    own = design(formula)
+    values = np.random.default_rng(0).integers(3, size=(50, len(own.variables))).astype(float)
+    centring = own.centring(np.full(len(own.variables), 2.0))
+    assert centring.origin[own.variables.index("t")] == 2.0 * shifted
+    np.testing.assert_allclose(own.fixed.matrix(values, centring.origin), own.fixed.matrix(values) @ centring.fixed)
+
+
+pieces = st.sampled_from(["x", "z", "f", "`a b`", "1", "0", "+", "-", "*", ":", "(", ")", "|", " ", "(1|id)", "+x", "*z"])
+
+
+@settings(max_examples=1500)
+@given(st.lists(pieces, max_size=10).map(lambda parts: "y ~ " + "".join(parts)) | st.text(max_size=20))
+def test_any_text_is_refused_cleanly_or_survives_a_round_trip(text):
+    try:
+        formula = Formula.parse(text)
+    except FormulaError:
+        return
+    again = Formula.parse(str(formula))
+    assert (set(map(frozenset, again.fixed)), again.random, again.group) == (set(map(frozenset, formula.fixed)), formula.random, formula.group)

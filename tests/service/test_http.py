@@ -1,0 +1,65 @@
+import json
+import socket
+from urllib.parse import quote
+
+import pytest
+from fastapi.testclient import TestClient
+
+from semastream.web.app import create_app
+from semastream.worker import Worker
+from tests.servers.process import wait_for
+from tests.service.samples import EVENT, LINEAR, MIXTURE, events
+
+
+def test_lookups_learn_nothing_and_agree_with_the_stream(deploy):
+    deployment = deploy({"m": LINEAR, "classes": MIXTURE}, state={"snapshot_interval": 0.2})
+    worker, odd = deployment.serve(), "a/b {c}\n張?"
+    deployment.produce([*events(), EVENT | {"id": odd}], key="id")
+
+    def ask(path, event=None):
+        status, body = worker.get(path, event and json.dumps(event).encode())
+        return json.loads(body) if status == 200 else status
+
+    wait_for(lambda: ask("/models/m")["n"] == ask("/models/classes")["n"] == 2001, "a snapshot")
+    assert ask("/models/m")["fixed"] == deployment.summary()["models"]["m"]["fixed"]
+    assert ask(f"/models/m/individuals/{quote(odd, safe='')}")["n"] == 1
+    assert sum(ask("/models/classes/individuals/7")["membership"]) == pytest.approx(1)
+    asked, stranger = ask("/models/m/predict", EVENT | {"id": 7}), ask("/models/m/predict", {"x": 0.5, "arm": "b"})
+    assert stranger["predicted"] == stranger["population"] == asked["population"]
+    assert asked["effects"] == pytest.approx(ask("/models/m/individuals/7")["effects"], abs=0.02)
+    assert [ask("/models/m/individuals/nobody"), ask("/models/other")] == [404, 404]
+    refused = [EVENT | {"arm": "z"}, {"_op": "forget", "id": 7}, [1], EVENT | {"note": "x" * 70_000}]
+    assert [ask("/models/m/predict", event) for event in refused] == [422, 422, 422, 413]
+    assert "/models/{model}/predict" in ask("/openapi.json")["paths"]
+
+    deployment.produce([EVENT | {"id": 7, "y": None}])
+    (streamed,) = [each for each in deployment.predictions() if each["observed"] is None]
+    assert (streamed["n"], streamed["predicted"]) == (asked["n"], pytest.approx(asked["predicted"], abs=0.02))
+
+
+def test_slow_clients_are_dropped_and_stall_nothing(deploy):
+    deployment = deploy({"m": LINEAR}, http={"request_timeout": 1})
+    worker = deployment.serve()
+    starts = [b"", b"GET /models/m HTTP/1.1\r\nHost: a", b"POST /models/m/predict HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n{"]
+    clients = [socket.create_connection(("127.0.0.1", worker.port), timeout=30) for _ in starts * 10]
+    for client, start in zip(clients, starts * 10, strict=True):
+        client.sendall(start)
+    deployment.produce(events(100))
+    assert worker.get("/models/m")[0] == 200
+    assert len(deployment.predictions()) == 100
+    assert [client.recv(12) for client in clients] == [b"", b"", b"HTTP/1.1 408"] * 10
+    for client in clients:
+        client.close()
+
+
+@pytest.mark.parametrize("token", ["sesame", None])
+def test_beyond_loopback_only_metrics_and_health_are_open(deploy, token):
+    # The app is called in process: nothing listens on this address.
+    client = TestClient(create_app(Worker(deploy({"m": LINEAR}, http={"host": "0.0.0.0", "token": token}).config)))
+    assert [client.get(path).status_code for path in ("/metrics", "/healthz", "/readyz")] == [200, 200, 503]
+    for given in ("", "Bearer ", "Bearer wrong", "Basic sesame", "Bearer sesame"):
+        headers, allowed = {"Authorization": given}, token and given == "Bearer sesame"
+        replies = [client.get(path, headers=headers) for path in ("/models", "/models/m", "/openapi.json")]
+        replies.append(client.post("/models/m/predict", json=EVENT, headers=headers))
+        assert {reply.status_code for reply in replies} == {200 if allowed else 401}
+    assert client.get("/models/m/individuals/7").status_code == 401

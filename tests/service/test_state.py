@@ -1,0 +1,182 @@
+"""The cache and the store on real Redis, without Kafka."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from semastream.config import validate
+from semastream.errors import Refusal
+from semastream.metrics import Metrics
+from semastream.sealing import Unreadable, seal, unseal
+from semastream.state.cache import Cache
+from semastream.state.connection import check_eviction
+from semastream.state.formats import RecordCodec, Snapshot
+from semastream.state.keeper import Keeper
+from semastream.state.store import SNAPSHOT, Fenced, Store
+from semastream.state.stored import StoredModel, shards_of
+from semastream_models import Learner
+from semastream_models.simulate import mixture
+from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
+from tests.service.samples import LINEAR
+
+
+@pytest.fixture
+def own(own_redis):
+    """Makes what an updater holds: some shards of one model."""
+
+    def make(model=LINEAR, shards=range(4), cache_size=1000):
+        config = validate({"redis": {"url": own_redis.url}, "state": {"shards": 4, "cache_size": cache_size}, "models": {"m": model}})
+        store = Store(config)
+        cache = Cache(config, "m", store, Metrics(), headroom=100)
+        cache.claim(shards, lambda: {"m": [0] * 4})
+        keeper = Keeper([cache], interval=3600)
+        keeper.save()
+
+        def learn(data, forget=False):
+            ids, rows = Learner(**model).rows(data)
+            rows.forget[:] = forget
+            for start in range(0, len(ids), 100):
+                part = slice(start, start + 100)
+                cache.apply(ids[part], rows.take(part), shards_of(ids[part], 4))
+                keeper.tend()
+                assert len(cache.table) <= cache_size
+
+        def stored():
+            keeper.save()
+            whole = StoredModel(config, "m", store)
+            whole.load_all(lambda _: None)
+            return whole.table
+
+        return SimpleNamespace(store=store, cache=cache, keeper=keeper, learn=learn, stored=stored)
+
+    return make
+
+
+def assert_holds(table, *parts):
+    learner = Learner(**LINEAR)
+    for data in parts:
+        learner.learn(data)
+    assert_sums_agree(table, 1e-7)
+    np.testing.assert_allclose(fit_numbers(table.model.refit(table.state, "ml")), fit_numbers(learner.refit()), rtol=1e-7)
+    return learner.refit()
+
+
+def test_a_small_cache_loses_nothing_and_still_sweeps(own):
+    data, owner = stream(8000, individuals=800), own(cache_size=50)
+    owner.learn(data)
+    table = owner.stored()
+    exact, live = assert_holds(table, data), table.model.summary(table.state)
+    assert len(owner.cache.table.records) == 150
+    assert all(abs(live["fixed"][term] - value) < 0.25 * exact["se"][term] for term, value in exact["fixed"].items())
+
+
+def test_a_forget_deletes_the_record_and_restores_lost_digits(own):
+    data, owner = stream(2000, individuals=200), own(cache_size=20)
+    typo = take(data, [0]) | {"id": ["typo"], "y": [1e14]}
+    owner.learn(data)
+    owner.learn(typo)
+    owner.keeper.save()
+    key = owner.store.key("m", shards_of(["typo"], 4)[0])
+    assert owner.store.client.hexists(key, "typo")
+    owner.learn(typo, forget=True)
+    owner.learn(data)
+    assert_holds(owner.stored(), data, data)
+    assert not owner.store.client.hexists(key, "typo")
+
+
+def test_records_of_two_revisions_live_side_by_side(own):
+    data = stream(3000, individuals=300)
+    early, late = take(data, data["arm"] != "c"), take(data, np.flatnonzero(data["arm"] == "c")[:50])
+    old = own(LINEAR | {"levels": {"arm": ["a", "b"]}})
+    old.learn(early)
+    old.keeper.save()
+    grown = own()
+    grown.learn(late)
+    assert_holds(grown.stored(), early, late)
+    with pytest.raises(Refusal, match="levels can only be appended"):
+        old.cache.sync()
+
+
+def test_a_former_owner_can_neither_write_nor_read(own):
+    data, former = stream(), own()
+    own()
+    with pytest.raises(Fenced):
+        former.learn(data)
+    former.cache.offsets[0] += 1
+    with pytest.raises(Fenced):
+        former.keeper.save()
+
+
+def test_a_write_that_arrives_twice_counts_once(own):
+    owner = own()
+    token, snapshot = owner.store.snapshots("m", 1)[0]
+    for _ in range(2):
+        owner.store.write("m", 0, (token, b"next"), snapshot, [("a", b"1")])
+    owner.store.write("m", 0, (b"next", b"last"), snapshot, [("a", b"2")])
+    with pytest.raises(Fenced):
+        owner.store.write("m", 0, (token, b"next"), snapshot, [("a", b"1")])
+    assert owner.store.client.hget(owner.store.key("m", 0), "a") == b"2"
+
+
+def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own):
+    scenario = mixture(individuals=2000, seed=1)
+    owners = [own(scenario.model, shards, cache_size=5000) for shards in ([0, 1], [2], [3])]
+    for _ in range(15):
+        data = scenario.draw(3000)
+        for owner in owners:
+            owner.learn(take(data, np.isin(shards_of(data["visitor"].tolist(), 4), list(owner.cache.offsets))))
+        for step in (lambda owner: owner.keeper.save(), lambda owner: owner.cache.sync()):
+            list(map(step, owners))
+    bests = [owner.cache.table.model.summary(owner.cache.table.state)["best"] for owner in owners]
+    assert bests[0]["coefficients"] == bests[1]["coefficients"] == bests[2]["coefficients"]
+    assert sorted(bests[0]["weights"]) == pytest.approx([0.3, 0.7], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("field", "damage", "message"),
+    [
+        (b"7", lambda stored: stored[:-9] + b"\x55" + stored[-8:], "the record of '7' in the Redis key .* is corrupt"),
+        (b"7", lambda stored: stored[:-8], "the record of '7' .* wrong length"),
+        (b"7", lambda stored: b"\x09" + stored[1:], "has format 9, and this release reads up to 1"),
+        (SNAPSHOT, lambda stored: stored[:-1], "the snapshot of m .* is corrupt"),
+        (SNAPSHOT, lambda stored: b"\x02" + stored[1:], "has format 2"),
+    ],
+)
+def test_damaged_state_is_refused_by_name(own, field, damage, message):
+    owner = own()
+    owner.learn(stream())
+    owner.keeper.save()
+    key = owner.store.key("m", shards_of(["7"], 4)[0])
+    owner.store.client.hset(key, field, damage(owner.store.client.hget(key, field)))
+    with pytest.raises(Refusal, match=f"(?s){message}.*semastream restore"):
+        own().learn(stream())
+
+
+def test_an_evicting_policy_is_refused_and_a_forbidden_config_is_warned_of(own_redis, caplog):
+    own_redis.client.config_set("maxmemory-policy", "allkeys-lru")
+    with pytest.raises(Refusal, match="allkeys-lru, which deletes state"):
+        check_eviction(own_redis.client)
+    own_redis.client.execute_command("ACL", "SETUSER", "default", "-config")
+    check_eviction(own_redis.client)
+    assert "forbids CONFIG" in caplog.text
+
+
+CODEC = RecordCodec(Learner(**LINEAR).table.definition)
+RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).table.model.record.size))
+damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4))
+
+
+@settings(max_examples=500)
+@given(damages)
+def test_the_readers_take_only_what_was_written(damage):
+    at, cut, inserted = damage
+    snapshot = Snapshot(CODEC.identity, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0)
+    readers = {CODEC.encode(RECORD, [[3]])[0]: lambda stored: CODEC.decode([stored], [[3]]).tolist(), seal(snapshot): lambda stored: unseal(stored, Snapshot)}
+    for (whole, read), expected in zip(readers.items(), (RECORD.tolist(), snapshot), strict=True):
+        assert read(whole) == expected
+        if (damaged := whole[:at] + inserted + whole[at + cut :]) != whole:
+            with pytest.raises(Unreadable):
+                read(damaged)
