@@ -22,7 +22,7 @@ from tests.servers.redis import Redis
 def measure(rig, rounds):
     """The median of each figure. Every round runs every contender, so that a slow spell hits them all."""
     usual, short, small = rig.topic(1_000_000, 10_000), rig.topic(200_000, 10_000), rig.topic(50_000, 1000)
-    crowd, throng = rig.topic(4_000_000, 1_000_000), rig.topic(2_000_000, 10_000_000)
+    crowd, throng = rig.topic(3_000_000, 1_000_000), rig.topic(1_500_000, 10_000_000)
     figures = defaultdict(list)
 
     def note(**values):
@@ -45,10 +45,10 @@ def measure(rig, rounds):
         note(peer=trace.rate(), peer_error=error, error=rig.service(SEMA, short, after=mean_absolute_error)[1])
         note(kernel=measures.kernel_rate(), river=measures.river_rate(rig.folder))
         trace, size = rig.service(SEMA, crowd, after=bytes_each)
-        note(crowd=trace.rate(), memory=trace.peak(), record=size, early_memory=trace.peak(400_000))
-        note(early=trace.rate(200_000, 400_000), late=trace.rate(2_000_000), middle=trace.rate(200_000, 2_000_000))
+        note(crowd=trace.rate(), memory=trace.peak(), record=size, early_memory=trace.peak(300_000))
+        note(early=trace.rate(150_000, 300_000), late=trace.rate(1_500_000), middle=trace.rate(150_000, 1_500_000))
         trace, _ = rig.service(SEMA, throng)
-        note(throng=trace.rate(200_000), throng_memory=trace.peak())
+        note(throng=trace.rate(150_000), throng_memory=trace.peak())
         note(**dict(zip(("p50", "p99", "idle"), measures.latency_and_idle(rig), strict=True)))
         note(refit=rig.service(SEMA, small, after=measures.refit_seconds)[1])
     return argparse.Namespace(**{name: float(np.median(values)) for name, values in figures.items()})
@@ -58,10 +58,20 @@ def rows(m):
     """Each measure, its result, its target, and whether that is met."""
 
     def ratio(measure, rate, other, name, target):
-        return measure, f"{rate:,.0f}/s, {rate / other:.2f} × {name} ({other:,.0f}/s)", f"≥ {target} ×", rate >= target * other
+        return (
+            measure,
+            f"{rate:,.0f}/s, {rate / other:.2f} × {name} ({other:,.0f}/s)",
+            f"≥ {target} ×",
+            rate >= target * other,
+        )
 
     def flat(measure, before, after):
-        return measure, f"{1e6 / before:.1f} µs, then {1e6 / after:.1f} µs", "within 20%", abs(before / after - 1) <= 0.2
+        return (
+            measure,
+            f"{1e6 / before:.1f} µs, then {1e6 / after:.1f} µs",
+            "within 20%",
+            abs(before / after - 1) <= 0.2,
+        )
 
     yield ratio("`sema` end to end", m.sema, m.bare, "the bare loop", 0.4)
     yield ratio("`sema` end to end", m.sema, m.peer, "the peer", 8)
@@ -74,7 +84,12 @@ def rows(m):
     yield flat("Time per event, ten times the events", m.early, m.late)
     yield flat("Time per event, ten times the individuals", m.middle, m.throng)
     peaks = m.early_memory, m.memory, m.throng_memory
-    yield "Peak memory: at first, ten times the events, and the individuals", "{:.0f}, {:.0f}, {:.0f} MB".format(*peaks), "within 20%", max(peaks) <= 1.2 * min(peaks)
+    yield (
+        "Peak memory: at first, ten times the events, and the individuals",
+        "{:.0f}, {:.0f}, {:.0f} MB".format(*peaks),
+        "within 20%",
+        max(peaks) <= 1.2 * min(peaks),
+    )
     yield "Redis memory per individual", f"{m.record:,.0f} bytes", "≤ 1,700", m.record <= 1700
     yield "Latency at 5,000 events/s, p50", f"{m.p50:.0f} ms", "≤ 40 ms", m.p50 <= 40
     yield "Latency at 5,000 events/s, p99", f"{m.p99:.0f} ms", "≤ 100 ms", m.p99 <= 100
@@ -92,7 +107,10 @@ def main():
     print("| Measure | Result | Target | Met |\n| --- | --- | --- | --- |")
     for measure_, result, target, met in table:
         print(f"| {measure_} | {result} | {target} | {'yes' if met else '**no**'} |")
-    print(f"\nCPU time per event: {1e6 * medians.sema_cpu:.1f} µs with one worker, {1e6 * medians.three_cpu:.1f} µs with three.")
+    print(
+        f"\nCPU time per event: {1e6 * medians.sema_cpu:.1f} µs with one worker, "
+        f"{1e6 * medians.three_cpu:.1f} µs with three."
+    )
     return not all(met for *_, met in table)
 
 

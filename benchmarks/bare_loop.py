@@ -1,6 +1,6 @@
 """The limit: consume, produce each message unchanged, and commit in one transaction.
 
-It has the service's client settings and batch size. Arguments: the brokers, the input topic and the output topic.
+It has the service's client settings, and large batches. Arguments: the brokers, the input topic and the output topic.
 """
 
 import sys
@@ -11,7 +11,9 @@ from semastream.stream import clients
 
 brokers, source, sink = sys.argv[1:]
 config, name = KafkaConfig(bootstrap_servers=brokers), str(uuid.uuid4())
-clients.CONSUMER.update({"auto.offset.reset": "earliest", "enable.partition.eof": False})
+clients.CONSUMER.update(
+    {"auto.offset.reset": "earliest", "enable.partition.eof": False, "queued.min.messages": 100_000}
+)
 consumer, producer = clients.consumer(config, name), clients.producer(config, transactional_id=name)
 producer.init_transactions()
 consumer.subscribe([source])
@@ -19,7 +21,7 @@ while True:
     if (first := consumer.poll(1)) is None:
         continue
     producer.begin_transaction()
-    for message in [first, *consumer.consume(config.batch_size - 1, 0)]:
+    for message in [first, *consumer.consume(20_000, 0)]:
         producer.produce(sink, message.value(), message.key())
     producer.send_offsets_to_transaction(consumer.position(consumer.assignment()), consumer.consumer_group_metadata())
     producer.commit_transaction()

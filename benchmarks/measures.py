@@ -36,13 +36,19 @@ def kernel_rate(events=1_000_000, individuals=10_000):
 
 def river_rate(folder, events=200_000, individuals=10_000):
     file = folder / "river.jsonl"
-    file.write_bytes(b"\n".join(payload for _, payloads in workload.batches(events, individuals) for payload in payloads))
+    file.write_bytes(
+        b"\n".join(payload for _, payloads in workload.batches(events, individuals) for payload in payloads)
+    )
     return float(subprocess.run([*PEER, file], capture_output=True, check=True).stdout)
 
 
 def latency_and_idle(rig, rate=5000, seconds=30, warm_up=5):
     """The p50 and p99 in milliseconds from produce to a read_committed consumer, and then the idle share of a core."""
-    events = [pair for ids, payloads in workload.batches(rate * (seconds + warm_up), 10_000) for pair in zip(ids, payloads, strict=True)]
+    events = [
+        pair
+        for ids, payloads in workload.batches(rate * (seconds + warm_up), 10_000)
+        for pair in zip(ids, payloads, strict=True)
+    ]
     with rig.deployment(workload.SEMA | {"passthrough": ["sent"]}) as deployment:
         worker = psutil.Process(deployment.serve().process.pid)
         producer = Producer(deployment.client | {"compression.type": "lz4", "socket.nagle.disable": True})

@@ -25,11 +25,34 @@ PRINTED_PREDICTION = {
     "D": {"MAE": (2.031, 2.030, 2.046, 2.216), "RMSE": (2.594, 2.593, 2.627, 2.839)},
 }
 PRINTED_PARAMETERS = {
-    "A": {"β = 100": (0.375, 0.366, 0.350), "β = 0.1": (0.008,) * 3, "φ² = 50": (1.802, 1.803, 1.801), "σ² = 5": (0.025,) * 3},
-    "B": {"β = 100": (0.393, 0.380, 0.355), "β = 0.1": (0.014,) * 3, "φ² = 50": (1.800, 1.803, 1.807), "φ² = 0.2": (0.011,) * 3, "σ² = 5": (0.027,) * 3},
-    "C": {"β = 100": (0.377, 0.362, 0.341), "β = 0.1": (0.014,) * 3, "φ² = 50": (1.768, 1.771, 1.774), "φ² = 0.2": (0.012,) * 3, "σ² = 5": (0.027,) * 3},
-    "D": {"β = 100": (0.345, 0.325, 0.298), "β = 0.1": (0.015, 0.014, 0.014), "φ² = 50": (1.851, 1.852, 1.853), "φ² = 0.2": (0.011,) * 3, "σ² = 5": (0.027,) * 3},
-}  # fmt: skip
+    "A": {
+        "β = 100": (0.375, 0.366, 0.350),
+        "β = 0.1": (0.008,) * 3,
+        "φ² = 50": (1.802, 1.803, 1.801),
+        "σ² = 5": (0.025,) * 3,
+    },
+    "B": {
+        "β = 100": (0.393, 0.380, 0.355),
+        "β = 0.1": (0.014,) * 3,
+        "φ² = 50": (1.800, 1.803, 1.807),
+        "φ² = 0.2": (0.011,) * 3,
+        "σ² = 5": (0.027,) * 3,
+    },
+    "C": {
+        "β = 100": (0.377, 0.362, 0.341),
+        "β = 0.1": (0.014,) * 3,
+        "φ² = 50": (1.768, 1.771, 1.774),
+        "φ² = 0.2": (0.012,) * 3,
+        "σ² = 5": (0.027,) * 3,
+    },
+    "D": {
+        "β = 100": (0.345, 0.325, 0.298),
+        "β = 0.1": (0.015, 0.014, 0.014),
+        "φ² = 50": (1.851, 1.852, 1.853),
+        "φ² = 0.2": (0.011,) * 3,
+        "σ² = 5": (0.027,) * 3,
+    },
+}
 
 
 def tracked(estimates):
@@ -63,12 +86,19 @@ def one_run(name, seed):
     data, truth, results = scenario.draw(EVENTS), from_summary(scenario.truth), {}
     default = Learner(**scenario.model)
     ids, coded = default.rows(data)
-    who, rows = np.unique(ids, return_inverse=True)[1], np.column_stack([default.table.model.design.fixed.matrix(coded.values), coded.y])
+    who, rows = (
+        np.unique(ids, return_inverse=True)[1],
+        np.column_stack([default.table.model.design.fixed.matrix(coded.values), coded.y]),
+    )
 
     training = Window(INDIVIDUALS, len(truth.beta), len(truth.phi))
     training.add(who[:TRAINING], rows[:TRAINING])
     trained = training.fit(truth, 800)[0]
-    start = {"fixed": dict(zip(scenario.truth["fixed"], trained.beta, strict=True)), "phi": trained.phi.tolist(), "sigma2": trained.sigma2}
+    start = {
+        "fixed": dict(zip(scenario.truth["fixed"], trained.beta, strict=True)),
+        "phi": trained.phi.tolist(),
+        "sigma2": trained.sigma2,
+    }
     paper = {"method": "paper", "start": start, "training": TRAINING}
     known = {key: scenario.truth[key] for key in start}
     learners = {
@@ -115,7 +145,11 @@ def main():
 
     print("Table 4: prediction error over events 2,001 to 50,000. The printed figure is in parentheses.\n")
     rows = [
-        [name, measure, *beside([f"{results[name][method, measure].mean():.3f}" for method in (*METHODS, "oracle")], printed)]
+        [
+            name,
+            measure,
+            *beside([f"{results[name][method, measure].mean():.3f}" for method in (*METHODS, "oracle")], printed),
+        ]
         for name, measures in PRINTED_PREDICTION.items()
         for measure, printed in measures.items()
     ]
@@ -124,7 +158,9 @@ def main():
     rows = []
     for name, result in results.items():
         excess, coverage = result["default", "MAE"] / result["oracle", "MAE"] - 1, result["default", "coverage"]
-        rows.append([name, f"{excess.mean():.2%}", f"{excess.max():.2%}", f"{coverage.min():.1%} to {coverage.max():.1%}"])
+        rows.append(
+            [name, f"{excess.mean():.2%}", f"{excess.max():.2%}", f"{coverage.min():.1%} to {coverage.max():.1%}"]
+        )
     show(["", "Default's MAE above the oracle's", "In the worst run", "Coverage of its 95% intervals"], rows)
 
 

@@ -1,4 +1,4 @@
-"""The peer: Quix Streams with River, one global and one per-id Bayesian regression. It runs in an environment of its own.
+"""The peer: Quix Streams with River, one global and one per-id Bayesian regression.
 
 Delivery is exactly once, with the service's compression. The models stay in a dict and are never stored, which spares
 the peer work that the service does.

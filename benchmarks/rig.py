@@ -21,7 +21,7 @@ BARE = [sys.executable, HERE / "bare_loop.py"]
 
 
 class Trace(NamedTuple):
-    """One sample each time that more output was committed. The first is the first commit, so start-up does not count."""
+    """One sample each time that more output was committed. So start-up does not count."""
 
     seconds: np.ndarray
     events: np.ndarray
@@ -47,7 +47,9 @@ class Rig:
         self.folder, self.brokers, self.redis = folder, brokers, redis
 
     def topic(self, events, individuals):
-        return workload.fill(Deployment(self.folder, self.brokers, {"sema": workload.SEMA}), events, individuals), events
+        return workload.fill(
+            Deployment(self.folder, self.brokers, {"sema": workload.SEMA}), events, individuals
+        ), events
 
     @contextmanager
     def deployment(self, model, topic=None):

@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import shutil
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -12,7 +13,9 @@ from tests.servers.deployment import Deployment
 from tests.servers.process import Unavailable
 from tests.servers.redis import Redis
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 
@@ -23,6 +26,14 @@ def required():
         yield
     except Unavailable as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+
+
+def program(name):
+    """The path of a program that a test needs."""
+    with required():
+        if (path := shutil.which(name)) is None:
+            raise Unavailable(f"install {name} to run this test")
+    return path
 
 
 @pytest.fixture(scope="session")

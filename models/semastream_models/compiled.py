@@ -41,7 +41,9 @@ class _CompactCompiler(CompilerBase):  # type: ignore[misc]
 
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [(_CompactLowering if step is NativeLowering else step, name) for step, name in pipeline.passes]
+        pipeline.passes = [
+            (_CompactLowering if step is NativeLowering else step, name) for step, name in pipeline.passes
+        ]
         pipeline.finalize()
         return [pipeline]
 
@@ -64,7 +66,7 @@ def kernel(function: F) -> F:
 
 
 def batch_kernel(function: F) -> F:
-    """A kernel over many rows or records. It releases the GIL, and allocates nothing so as to need no reference counts."""
+    """A kernel over many rows or records. It releases the GIL, allocates nothing, and counts no references."""
     return cast(F, numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
 
 

@@ -29,9 +29,9 @@ from semastream_models.state import (
     next_to_sweep,
 )
 
-# While the stream grows by a factor e, each record is swept SWEEPS times, as far as a budget of arithmetic goes. Where it
-# does not go that far there are many individuals, and the parameters move too little for staleness to matter. A model
-# that fades never stops sweeping, so it sweeps less.
+# While the stream grows by a factor e, each record is swept SWEEPS times, as far as a budget of arithmetic goes. Where
+# it does not go that far there are many individuals, and the parameters move too little for staleness to matter. A
+# model that fades never stops sweeping, so it sweeps less.
 SWEEPS, FADING_SWEEPS = 64, 4
 SWEEP_BUDGET = 1.8e7
 

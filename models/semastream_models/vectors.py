@@ -108,7 +108,9 @@ def quadratic(packed: Floats, vector: Floats) -> float:
     """v' M v"""
     total, start = 0.0, 0
     for row in range(len(vector)):
-        total += vector[row] * (2.0 * _dot_run(packed, start, vector, row) + packed[np.uintp(start + row)] * vector[row])
+        total += vector[row] * (
+            2.0 * _dot_run(packed, start, vector, row) + packed[np.uintp(start + row)] * vector[row]
+        )
         start += row + 1
     return total
 

@@ -72,7 +72,7 @@ class KafkaConfig(Section):
     client: dict[str, Annotated[SecretStr, BeforeValidator(_as_text)]] = {}
     partitions: Count = 4
     replication_factor: Count | None = None
-    batch_size: Annotated[int, Field(gt=0, le=1_000_000)] = 10_000
+    batch_size: Annotated[int, Field(gt=0, le=1_000_000)] = 5000
     connect_timeout: Seconds = 10
     start_from: Literal["earliest", "latest"] | None = None
 

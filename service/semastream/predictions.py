@@ -60,8 +60,8 @@ def encode(
         membership = [row[:count] for row, count in zip(details.tolist(), counts, strict=True)]
     else:
         effects = _effects(model.details, details)
-    counts, numbers = out[:, COUNT].astype(np.int64).tolist(), out[:, PREDICTED:DETAILS].T.tolist()
-    columns = (repeat(name), repeat(None) if ids is None else ids, counts, observed.tolist(), *numbers)
+    counts, numbers = out[:, COUNT].astype(np.int64).tolist(), map(_floats, out[:, PREDICTED:DETAILS].T)
+    columns = (repeat(name), repeat(None) if ids is None else ids, counts, _floats(observed), *numbers)
     encoded = list(map(_encode, map(_Prediction, *columns, effects, membership, sources)))
     if passthrough is None:
         return encoded
@@ -70,9 +70,14 @@ def encode(
     ]
 
 
+def _floats(column: Floats) -> Iterable[float]:
+    """Python floats that are made one at a time. A list of them all would not fit the processor's cache."""
+    return column.data
+
+
 def _effects(names: tuple[str, ...], values: Floats) -> Iterable[Any]:
     if names and (struct := _effects_struct(names)):
-        return map(struct, *values.T.tolist())
+        return map(struct, *map(_floats, values.T))
     return [dict(zip(names, row, strict=True)) for row in values.tolist()]
 
 

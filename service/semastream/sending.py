@@ -7,7 +7,7 @@ from semastream.stream.topics import Sender
 
 
 def send_batch(sender: Sender, topic: str, payloads: Sequence[bytes], decoded: Decoded) -> None:
-    """Key each event by its id, so that an individual's events keep their order. Invalid ones go too: to be dead-lettered."""
+    """Key each event by its id, to keep each individual's order. Invalid ones go too, to be dead-lettered."""
     keys: dict[int, str] = {}
     for events in reversed(decoded.events.values()):
         if events.ids is not None:

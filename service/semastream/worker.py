@@ -4,7 +4,6 @@ import logging
 import threading
 from contextlib import closing
 
-import numpy as np
 from confluent_kafka import TopicPartition
 
 from semastream.config import Config
@@ -17,9 +16,8 @@ from semastream.stream.router import Router
 from semastream.stream.stage import Stage
 from semastream.stream.topics import Topics, committed, watermarks
 from semastream.stream.updater import Updater
-from semastream_models.kinds import Definition
-from semastream_models.state import NO_SLOT, SEEN, Rows
-from semastream_models.table import Table
+from semastream_models.precompile import warm_up
+from semastream_models.state import SEEN
 
 log = logging.getLogger(__name__)
 
@@ -84,20 +82,6 @@ class Worker:
             self.ended.set()
 
 
-def warm_up(definition: Definition) -> None:
-    """Run every kernel of a model once, so that none is compiled in the middle of a transaction."""
-    table, rows = Table(definition), Rows.blank(4, len(definition.design.variables))
-    rows.y[:] = 0.0, 1.0, 1.0, 0.0
-    keyed = table.model.id_field is not None
-    slots = table.admit(["a", "b"], 0).repeat(2) if keyed else np.full(4, NO_SLOT)
-    table.model.update(table.state, rows, slots, np.zeros(4, dtype=np.int64))
-    table.model.summary(table.state)
-    if keyed:
-        table.model.sweep(table.state, slots[:1])
-        table.model.individual(table.state, 0)
-        table.recount(0)
-
-
 def _choose_start(config: Config, topics: Topics, *, has_learned: bool) -> None:
     """Decide where a group without offsets begins. Kafka drops those of a group that stays empty for a week."""
     topic, start_from = config.kafka.input_topic, config.kafka.start_from
@@ -108,7 +92,7 @@ def _choose_start(config: Config, topics: Topics, *, has_learned: bool) -> None:
         if start_from is None:
             raise Refusal(
                 f"the models have state, but the group {config.name} has no offsets for {topic}: they expired, or the "
-                'topic is new. Set kafka.start_from to "earliest" to learn all that it holds, or to "latest" to skip that.'
+                'topic is new. Set kafka.start_from to "earliest" to learn all it holds, or to "latest" to skip that.'
             )
         ends = [TopicPartition(topic, partition, watermarks(reader, topic, partition)[1]) for partition in partitions]
         reader.commit(offsets=ends, asynchronous=False)

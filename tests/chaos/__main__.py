@@ -20,9 +20,12 @@ print(f"Logs are in {folder}, and stay there if the run fails.")
 with Kafka(folder) as kafka:
     for cluster, share in ((False, 0.8), (True, 0.2)):
         faults, events = round(share * arguments.faults), round(share * arguments.events)
-        problems, gap, sent = run(folder, kafka, seed=arguments.seed, faults=faults, events=events, rate=1500, cluster=cluster)
+        problems, gap, sent = run(
+            folder, kafka, seed=arguments.seed, faults=faults, events=events, rate=1500, cluster=cluster
+        )
         verdict = dict(problems) or "every invariant held"
-        print(f"Redis {'Cluster' if cluster else 'node'}: {faults} faults, {sent:,} events, refit within {gap:.1e}: {verdict}")
+        where = "Redis Cluster" if cluster else "One Redis node"
+        print(f"{where}: {faults} faults, {sent:,} events, refit within {gap:.1e}: {verdict}")
         failed |= bool(problems)
 if not failed:
     shutil.rmtree(folder)

@@ -54,7 +54,13 @@ class Expectations:
 def check(deployment):
     """How often each invariant was broken, and the largest relative gap between the refit and that of a replay."""
     expected = Expectations(deployment)
-    problems = Counter([*_check_predictions(deployment, expected), *_check_letters(deployment, expected), *_check_redis(deployment, expected)])
+    problems = Counter(
+        [
+            *_check_predictions(deployment, expected),
+            *_check_letters(deployment, expected),
+            *_check_redis(deployment, expected),
+        ]
+    )
     summary = deployment.summary("--refit", "ml")
     formula = deployment.config.models["linear"].formula
     replay = json.loads(semastream("replay", expected.file, "--formula", formula, "--refit", "ml", "--json").stdout)
@@ -98,7 +104,9 @@ def _check_redis(deployment, expected):
             stored.load_all(lambda _: None)
             table, state = stored.table, stored.table.state
             held = dict(zip(table.ids, state.records[:, N].tolist(), strict=False))
-            yield from ("a record has the wrong count" for who in held.keys() | counts.keys() if held.get(who, 0) != counts[who])
+            yield from (
+                "a record has the wrong count" for who in held.keys() | counts.keys() if held.get(who, 0) != counts[who]
+            )
             for shard, sums in enumerate(state.sums):
                 exact = table.model.recompute(state.records[state.shard_of == shard], sums[CLOCK])
                 known = ~np.isnan(exact)

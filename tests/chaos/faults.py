@@ -30,7 +30,9 @@ class Faults:
 
     def add_worker(self, **environment):
         environment["CRASH_STEP_FILE"] = str(self._step_file)
-        self.workers.append(self.deployment.launch(launcher=[sys.executable, "-m", "tests.chaos.victim"], environment=environment))
+        self.workers.append(
+            self.deployment.launch(launcher=[sys.executable, "-m", "tests.chaos.victim"], environment=environment)
+        )
         return self.workers[-1]
 
     def retire(self, worker):
@@ -139,7 +141,11 @@ class ClusterFaults(Faults):
         self.cluster = cluster
 
     def menu(self):
-        shared = {name: fault for name, fault in super().menu().items() if name.startswith(("scale", "worker", "kill -9 after: snap"))}
+        shared = {
+            name: fault
+            for name, fault in super().menu().items()
+            if name.startswith(("scale", "worker", "kill -9 after: snap"))
+        }
         return {"Cluster failover": self.fail_over, "Cluster slot migration": self.migrate, **shared}
 
     def _some_key(self):

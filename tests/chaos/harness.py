@@ -15,7 +15,7 @@ from tests.servers.redis import Cluster, Redis
 
 
 def run(folder, kafka, *, seed, faults, events, rate, cluster, only=None):
-    """Inject so many faults, from the whole menu in a shuffled order or from `only` these. Returns the checker's findings."""
+    """Inject so many faults, shuffled, from the whole menu or `only` these. Returns the checker's findings."""
     with ExitStack() as stack:
         if cluster:
             kind, servers = ClusterFaults, [stack.enter_context(Cluster(folder, replicas=True))]
@@ -25,7 +25,9 @@ def run(folder, kafka, *, seed, faults, events, rate, cluster, only=None):
         # The cache holds under half of the individuals, so that records go to Redis and come back all the time.
         state = {"cache_size": 2000, "snapshot_interval": 0.5}
         brokers = Brokers(kafka.address, servers[-1].url)
-        deployment = stack.enter_context(Deployment(folder, brokers, MODELS, kafka={"client": QUICK}, state=state, redis={"timeout": 2}))
+        deployment = stack.enter_context(
+            Deployment(folder, brokers, MODELS, kafka={"client": QUICK}, state=state, redis={"timeout": 2})
+        )
         injector = kind(deployment, chance := random.Random(seed), kafka, *servers)
         injector.workers[0].await_ready()
         load = Load(deployment, seed, events, rate, individuals=5000)
@@ -40,7 +42,10 @@ def run(folder, kafka, *, seed, faults, events, rate, cluster, only=None):
                 started = time.monotonic()
                 menu[name]()
                 injector.await_progress()
-                print(f"{count:4} {name:46} publishing after {time.monotonic() - started:4.1f} s, {load.sent:,} events", flush=True)
+                print(
+                    f"{count:4} {name:46} publishing after {time.monotonic() - started:4.1f} s, {load.sent:,} events",
+                    flush=True,
+                )
         finally:
             load.finish()
         deployment.drain(600)

@@ -22,7 +22,13 @@ def events(seed, individuals):
     while True:
         who, x, arm, luck = random.integers(individuals), random.normal(), random.integers(3), random.integers(200)
         mean = effects[who, 0] + (1 + effects[who, 1]) * x
-        event = {"id": f"p{who}", "x": x, "arm": "abc"[arm], "y": 10 + arm + mean + random.normal(), "yes": random.logistic() < mean / 2}
+        event = {
+            "id": f"p{who}",
+            "x": x,
+            "arm": "abc"[arm],
+            "y": 10 + arm + mean + random.normal(),
+            "yes": random.logistic() < mean / 2,
+        }
         event["yes"] = bool(event["yes"])
         oddities = [event | {"x": "broken"}, event | {"y": None, "yes": None}, {"_op": "forget", "id": event["id"]}]
         yield event["id"], json.dumps(oddities[luck] if luck < len(oddities) else event).encode()

@@ -14,7 +14,10 @@ from tests.conftest import required
 from tests.servers.kafka import Kafka
 
 SINGLE_NODE = [
-    *(f"kill -9 after: {step}" for step in ("router sent offsets", "updater produced", "snapshot of one shard written")),
+    *(
+        f"kill -9 after: {step}"
+        for step in ("router sent offsets", "updater produced", "snapshot of one shard written")
+    ),
     *("broker restart", "Redis out of memory", "Redis rolled back", "Redis reply lost"),
 ]
 CLUSTER = ["Cluster failover", "Cluster slot migration", "worker frozen and thawed"]
@@ -28,7 +31,9 @@ def own_kafka(tmp_path_factory):
 
 @pytest.mark.parametrize("faults", [SINGLE_NODE, CLUSTER], ids=["single node", "cluster"])
 def test_every_invariant_holds_under_faults(tmp_path, own_kafka, faults):
-    problems, *_ = run(tmp_path, own_kafka, seed=7, faults=len(faults), events=20_000, rate=500, cluster=faults is CLUSTER, only=faults)
+    problems, *_ = run(
+        tmp_path, own_kafka, seed=7, faults=len(faults), events=20_000, rate=500, cluster=faults is CLUSTER, only=faults
+    )
     assert not problems
 
 
@@ -48,12 +53,22 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
     worker = deployment.serve()
     deployment.drain()
     assert worker.stop() == 0
-    assert check(deployment)[0].keys() >= {"a prediction is doubled", "a record has the wrong count", "the refit differs from a replay's"}
+    assert check(deployment)[0].keys() >= {
+        "a prediction is doubled",
+        "a record has the wrong count",
+        "the refit differs from a replay's",
+    }
 
     for topic in (deployment.output, deployment.dead):
         first = next(deployment.read(topic))
-        (deletion,) = deployment.admin.delete_records([TopicPartition(topic, first.partition(), first.offset() + 1)]).values()
+        (deletion,) = deployment.admin.delete_records(
+            [TopicPartition(topic, first.partition(), first.offset() + 1)]
+        ).values()
         deletion.result()
     store = Store(deployment.config)
     store.client.hdel(store.key("rates", 0), next(iter(store.scan("rates", 0, 0, 1000)[1])))
-    assert check(deployment)[0].keys() >= {"a prediction is lost", "a dead letter is lost", "a shard's sums disagree with its records"}
+    assert check(deployment)[0].keys() >= {
+        "a prediction is lost",
+        "a dead letter is lost",
+        "a shard's sums disagree with its records",
+    }

@@ -8,7 +8,7 @@ LEVELS = {"arm": ["a", "b", "c"]}
 
 
 def stream(events=3000, individuals=60, seed=0, spread=1.0):
-    """Columns with a continuous response y and a binary one, yes. `spread` scales the differences between individuals."""
+    """Columns with a continuous response y and a binary one, yes. `spread` scales the random effects."""
     random = np.random.default_rng(seed)
     effects = spread * random.normal(size=(individuals, 2)) * [2.0, 0.7]
     who, x, arm = random.integers(individuals, size=events), random.normal(size=events), random.integers(3, size=events)
@@ -44,7 +44,9 @@ def assert_sums_agree(table, tolerance=1e-9):
         exact = table.model.recompute(state.records[state.shard_of == shard], sums[CLOCK])
         known = ~np.isnan(exact)
         assert known[SEEN + 1 :].any()
-        np.testing.assert_allclose(sums[known], exact[known], rtol=tolerance, atol=1e-4 * tolerance * np.abs(exact[known]).max())
+        np.testing.assert_allclose(
+            sums[known], exact[known], rtol=tolerance, atol=1e-4 * tolerance * np.abs(exact[known]).max()
+        )
 
 
 def log_loss(y, predicted):

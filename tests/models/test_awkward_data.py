@@ -52,7 +52,10 @@ def test_no_variance_between_individuals_reaches_least_squares():
         assert summary["fixed"] == pytest.approx(plain.summary()["fixed"], abs=1e-6)
 
 
-@pytest.mark.parametrize(("x_scale", "x_shift", "y_scale", "y_shift"), [(86400, 1.7e9, 1, 0), (1, 0, 1, 1e9), (1e-6, 0, 1, 0), (1e6, 0, 1e-6, 0)])
+@pytest.mark.parametrize(
+    ("x_scale", "x_shift", "y_scale", "y_shift"),
+    [(86400, 1.7e9, 1, 0), (1, 0, 1, 1e9), (1e-6, 0, 1, 0), (1e6, 0, 1e-6, 0)],
+)
 def test_units_change_no_prediction(x_scale, x_shift, y_scale, y_shift):
     data, tame, wild = stream(), Learner("sema", FORMULA, LEVELS), Learner("sema", FORMULA, LEVELS)
     expected = tame.learn(data)
@@ -61,7 +64,9 @@ def test_units_change_no_prediction(x_scale, x_shift, y_scale, y_shift):
     np.testing.assert_allclose((got.predicted[1:] - y_shift) / y_scale, expected.predicted[1:], atol=1e-2)
     np.testing.assert_allclose((got.predicted[50:] - y_shift) / y_scale, expected.predicted[50:], atol=1e-5)
     np.testing.assert_allclose((got.upper[50:] - y_shift) / y_scale, expected.upper[50:], atol=1e-4)
-    assert wild.refit()["fixed"]["x:armb"] * x_scale / y_scale == pytest.approx(tame.refit()["fixed"]["x:armb"], rel=1e-4)
+    assert wild.refit()["fixed"]["x:armb"] * x_scale / y_scale == pytest.approx(
+        tame.refit()["fixed"]["x:armb"], rel=1e-4
+    )
     assert not wild.refit()["singular"]
 
 
@@ -69,7 +74,9 @@ def test_rising_epoch_seconds_as_a_random_slope():
     data = stream()
     days = (data["at"] - 1.7e9) / 86400
     data["y"] += days * (1 + data["id"] % 3)
-    got, expected = (Learner("sema", "y ~ x + t + (t | id)").learn(data | {"t": t}).predicted for t in (data["at"], days))
+    got, expected = (
+        Learner("sema", "y ~ x + t + (t | id)").learn(data | {"t": t}).predicted for t in (data["at"], days)
+    )
     np.testing.assert_allclose(got, expected, atol=1e-4)
 
 
@@ -77,17 +84,23 @@ def test_rising_epoch_seconds_as_a_random_slope():
 def test_units_change_no_probability(kind):
     model = {"formula": "yes ~ x + (1 + x | id)"} if kind == "logistic" else {"formula": "yes ~ x", "id": "id"}
     data = stream()
-    got, expected = (Learner(kind, **model).learn(data | {"x": x}).predicted for x in (data["x"] * 86400 + 1.7e9, data["x"]))
+    got, expected = (
+        Learner(kind, **model).learn(data | {"x": x}).predicted for x in (data["x"] * 86400 + 1.7e9, data["x"])
+    )
     np.testing.assert_allclose(got, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
-    "change", [{"id": np.arange(3000)}, {"id": np.zeros(3000)}, {"y": np.full(3000, 3.0)}], ids=["one row each", "one individual", "constant"]
+    "change",
+    [{"id": np.arange(3000)}, {"id": np.zeros(3000)}, {"y": np.full(3000, 3.0)}],
+    ids=["one row each", "one individual", "constant"],
 )
 def test_degenerate_data_give_finite_and_sensible_output(change):
     data, learner = stream() | change, Learner("sema", FORMULA, LEVELS)
     got = learner.learn(data)
-    assert np.isfinite([*np.ravel(got[:-1]), *numbers([learner.summary(), learner.refit(), learner.refit("reml")])]).all()
+    assert np.isfinite(
+        [*np.ravel(got[:-1]), *numbers([learner.summary(), learner.refit(), learner.refit("reml")])]
+    ).all()
     assert np.abs(got.predicted - data["y"])[500:].mean() <= np.abs(data["y"] - data["y"].mean()).mean()
     assert ((got.lower <= data["y"]) & (data["y"] <= got.upper))[500:].mean() > 0.93
 

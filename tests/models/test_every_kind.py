@@ -91,7 +91,10 @@ def test_individual_predictions_beat_the_population(model):
     assert (predictions.lower <= predictions.predicted).all()
     assert (predictions.predicted <= predictions.upper).all()
     made = [predictions.updated[1000:], predictions.predicted[1000:], predictions.population[1000:]]
-    errors = [np.abs(data["y"][1000:] - own).mean() if model["kind"] == "sema" else log_loss(data["yes"][1000:], own) for own in made]
+    errors = [
+        np.abs(data["y"][1000:] - own).mean() if model["kind"] == "sema" else log_loss(data["yes"][1000:], own)
+        for own in made
+    ]
     assert errors[0] < errors[1] < 0.92 * errors[2]
 
 
@@ -154,7 +157,10 @@ def test_an_appended_level_migrates_exactly(model):
     now.anchor(was.origin)
     held = np.flatnonzero(was.shard_of == 0)
     now.records[now.admit(was.ids[held].tolist(), 0)] = now.model.record.adopt(was.records[held], was.model.record)
-    now.sums[:], now.params[:] = now.model.sums.adopt(was.sums, was.model.sums), now.model.params.adopt(was.params, was.model.params)
+    now.sums[:], now.params[:] = (
+        now.model.sums.adopt(was.sums, was.model.sums),
+        now.model.params.adopt(was.params, was.model.params),
+    )
     np.testing.assert_allclose(grown.predict(early)[:-1], old.predict(early)[:-1], rtol=1e-10)
     assert np.isfinite(grown.learn(data)[:-1]).all()
     if now.model.id_field:
@@ -177,7 +183,10 @@ def test_frozen_parameters_stay_while_individuals_learn(model):
 @keyed
 def test_old_data_fades_in_the_individual(model):
     data = stream()
-    early = take(data, data["id"] == 3) | {"y": np.full((data["id"] == 3).sum(), 25.0), "yes": np.ones((data["id"] == 3).sum())}
+    early = take(data, data["id"] == 3) | {
+        "y": np.full((data["id"] == 3).sum(), 25.0),
+        "yes": np.ones((data["id"] == 3).sum()),
+    }
     gaps = []
     for fading in ({}, {"half_life": 200}):
         learner = Learner(**model, **fading)
@@ -190,14 +199,19 @@ def test_old_data_fades_in_the_individual(model):
 
 
 extremes = st.sampled_from([0.0, 1.0, -1.0, 1e-300, 1e-30, 1e15, -1e15, 1.7e9]) | st.floats(-1e15, 1e15)
-events = st.tuples(st.integers(0, 3), extremes, st.sampled_from(LEVELS["arm"]), extremes, st.booleans(), st.floats(0, 7e9))
+events = st.tuples(
+    st.integers(0, 3), extremes, st.sampled_from(LEVELS["arm"]), extremes, st.booleans(), st.floats(0, 7e9)
+)
 
 
 @every
 @settings(max_examples=30)
 @given(rows=st.lists(events, min_size=1, max_size=40), fading=st.sampled_from(list(FADINGS.values())))
 def test_no_output_is_ever_nan_or_infinite(model, rows, fading):
-    data, learner = dict(zip(("id", "x", "arm", "y", "yes", "at"), zip(*rows, strict=True), strict=True)), Learner(**model, **fading)
+    data, learner = (
+        dict(zip(("id", "x", "arm", "y", "yes", "at"), zip(*rows, strict=True), strict=True)),
+        Learner(**model, **fading),
+    )
     for _ in range(2):
         predictions = learner.learn(data)
         assert np.isfinite(predictions[:-1]).all()

@@ -10,7 +10,9 @@ LEVELS = {"f": ["a", "b", "c"], "g": ["u", "v"]}
 
 
 def design(formula):
-    return Design(formula, {name: levels for name, levels in LEVELS.items() if name in Formula.parse(formula).variables})
+    return Design(
+        formula, {name: levels for name, levels in LEVELS.items() if name in Formula.parse(formula).variables}
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,9 @@ def test_a_variable_is_centred_only_where_the_model_stays_the_same(formula, shif
     np.testing.assert_allclose(own.fixed.matrix(values, centring.origin), own.fixed.matrix(values) @ centring.fixed)
 
 
-pieces = st.sampled_from(["x", "z", "f", "`a b`", "1", "0", "+", "-", "*", ":", "(", ")", "|", " ", "(1|id)", "+x", "*z"])
+pieces = st.sampled_from(
+    ["x", "z", "f", "`a b`", "1", "0", "+", "-", "*", ":", "(", ")", "|", " ", "(1|id)", "+x", "*z"]
+)
 
 
 @settings(max_examples=1500)
@@ -119,4 +123,8 @@ def test_any_text_is_refused_cleanly_or_survives_a_round_trip(text):
     except FormulaError:
         return
     again = Formula.parse(str(formula))
-    assert (set(map(frozenset, again.fixed)), again.random, again.group) == (set(map(frozenset, formula.fixed)), formula.random, formula.group)
+    assert (set(map(frozenset, again.fixed)), again.random, again.group) == (
+        set(map(frozenset, formula.fixed)),
+        formula.random,
+        formula.group,
+    )

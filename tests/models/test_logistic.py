@@ -45,7 +45,9 @@ def test_the_kernel_matches_moments_as_dense_quadrature_does():
     for row, y in enumerate(outcomes):
         prior = np.exp(-((grid - mean) ** 2) / variance / 2)
         interval = expit(mean + np.array([-1, 1]) * 1.959964 * np.sqrt(variance))
-        assert [got.predicted[row], got.lower[row], got.upper[row]] == pytest.approx([np.average(expit(grid), weights=prior), *interval], abs=1e-6)
+        assert [got.predicted[row], got.lower[row], got.upper[row]] == pytest.approx(
+            [np.average(expit(grid), weights=prior), *interval], abs=1e-6
+        )
         posterior = prior * expit(grid if y else -grid)
         mean = np.average(grid, weights=posterior)
         variance = np.average((grid - mean) ** 2, weights=posterior)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -24,7 +26,10 @@ def test_the_papers_simulation_over_twenty_seeds():
             learner = Learner(**scenario.model | {"classes": classes})
             learner.learn(data | {"price": data["price"] * scale})
             summary = learner.summary()
-            two = min((each for each in summary["candidates"] if each["classes"] == 2), key=lambda each: (not each["serving"], each["sbic"]))
+            two = min(
+                (each for each in summary["candidates"] if each["classes"] == 2),
+                key=lambda each: (not each["serving"], each["sbic"]),
+            )
             order = coefficients(two)[:, 1].argsort()
             found.append(coefficients(two)[order] * [1, scale] - TRUTH)
             chosen += [summary["best"]["classes"]] * (scale == 1)
@@ -38,7 +43,11 @@ def test_the_papers_simulation_over_twenty_seeds():
 @pytest.mark.parametrize("shuffle", range(3))
 def test_with_an_id_it_matches_flexmix_and_predicts_better(shuffle):
     frame = reference.data("VerbAgg", shuffle)
-    model = {"formula": reference.FLEXMIX_FORMULA, "levels": reference.levels(frame, reference.FLEXMIX_FORMULA), "classes": 2}
+    model = {
+        "formula": reference.FLEXMIX_FORMULA,
+        "levels": reference.levels(frame, reference.FLEXMIX_FORMULA),
+        "classes": 2,
+    }
     learner = Learner("ofmlr", **model, id="id")
     loss = log_loss(frame["r2"], learner.learn(frame).predicted)
     best = learner.summary()["best"]
@@ -51,7 +60,16 @@ def test_with_an_id_it_matches_flexmix_and_predicts_better(shuffle):
 @pytest.mark.parametrize("decay", [0.0, 0.5])
 def test_the_papers_method_matches_its_equations(decay):
     data, window = mixture().draw(1500), 400
-    learner = Learner("ofmlr", "clicked ~ price", method="paper", classes=2, starts=1, learn_rate=0.3, learn_rate_decay=decay, window=window)
+    learner = Learner(
+        "ofmlr",
+        "clicked ~ price",
+        method="paper",
+        classes=2,
+        starts=1,
+        learn_rate=0.3,
+        learn_rate_decay=decay,
+        window=window,
+    )
     start = learner.summary()["best"]
     beta, alpha = coefficients(start), np.array(start["weights"])
     got, averages, predicted = learner.learn(data), np.zeros(3), []
@@ -63,12 +81,16 @@ def test_the_papers_method_matches_its_equations(decay):
         z = alpha * likelihoods / (alpha @ likelihoods)  # (8)
         scores = [np.log(alpha @ likelihoods), np.log(likelihoods[z.argmax()])]
         beta, alpha = beta + 0.3 * t**-decay * np.outer(z * (y - p), x), alpha + (z - alpha) / t  # (10), (11)
-        averages += ([*scores, abs(np.linalg.norm([*beta.ravel(), *alpha]) - norm)] - averages) / min(t, window)  # (12), (15)
+        averages += ([*scores, abs(np.linalg.norm([*beta.ravel(), *alpha]) - norm)] - averages) / min(
+            t, window
+        )  # (12), (15)
     best = learner.summary()["best"]
     np.testing.assert_allclose(got.predicted, predicted, atol=1e-9)
     np.testing.assert_allclose([*coefficients(best).ravel(), *best["weights"]], [*beta.ravel(), *alpha], atol=1e-9)
     criteria = [2 * 5 - 2 * window * averages[0], 5 * np.log(window) - 2 * window * averages[0]]
-    np.testing.assert_allclose([best[key] for key in ("loglik", "maxll", "d_norm", "saic", "sbic")], [*averages, *criteria], rtol=1e-8)
+    np.testing.assert_allclose(
+        [best[key] for key in ("loglik", "maxll", "d_norm", "saic", "sbic")], [*averages, *criteria], rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize("model", [{"kind": "ofmlr", "classes": 1}, {"kind": "logistic"}], ids=["ofmlr", "logistic"])
@@ -95,10 +117,12 @@ def test_the_serving_candidate_does_not_flap_and_labels_keep_their_meaning():
         best = learner.summary()["best"]
         serving.append((best["classes"], best["start"]))
         slopes.append(np.sign(coefficients(best)[:, 1]).tolist())
-    assert sum(a != b for a, b in zip(serving, serving[1:], strict=False)) <= 1
+    assert sum(a != b for a, b in pairwise(serving)) <= 1
     assert slopes == slopes[:1] * 60
     data = take(scenario.draw(1), [0])
-    assert learner.predict(data).details[0, :2].tolist() == pytest.approx(learner.individual(data["visitor"][0])["membership"])
+    assert learner.predict(data).details[0, :2].tolist() == pytest.approx(
+        learner.individual(data["visitor"][0])["membership"]
+    )
 
 
 def test_a_new_candidate_inherits_the_labels_of_the_classes_that_it_resembles():

@@ -14,7 +14,11 @@ START = {"fixed": dict(zip(NAMES, [8.0, 1.0, 0.0, 0.5], strict=True)), "phi": [[
 
 class Algorithm1:
     def __init__(self):
-        self.beta, self.phi, self.sigma2 = np.array(list(START["fixed"].values())), np.array(START["phi"]), START["sigma2"]
+        self.beta, self.phi, self.sigma2 = (
+            np.array(list(START["fixed"].values())),
+            np.array(START["phi"]),
+            START["sigma2"],
+        )
         self.rows, self.contributions = defaultdict(list), {}
         self.n, self.xx, self.xy, self.xx_inverse = 0, np.zeros((4, 4)), np.zeros(4), None
 
@@ -24,7 +28,11 @@ class Algorithm1:
         c_inverse = np.linalg.inv(z.T @ z + self.sigma2 * np.linalg.inv(self.phi))  # (16)
         b = c_inverse @ (z.T @ y - z.T @ x @ self.beta)  # (18)
         u = y - x @ self.beta - z @ b
-        return b, (x.T @ z @ b, np.outer(b, b) + self.sigma2 * c_inverse, u @ u + self.sigma2 * np.trace(c_inverse @ z.T @ z))
+        return b, (
+            x.T @ z @ b,
+            np.outer(b, b) + self.sigma2 * c_inverse,
+            u @ u + self.sigma2 * np.trace(c_inverse @ z.T @ z),
+        )
 
     def m_step(self):
         t1, t2, t3 = (sum(parts) for parts in zip(*self.contributions.values(), strict=True))
@@ -46,7 +54,9 @@ class Algorithm1:
         self.rows[j].append([*x, y])
         self.n, self.xx, self.xy = self.n + 1, self.xx + np.outer(x, x), self.xy + x * y
         if self.xx_inverse is not None:
-            self.xx_inverse -= np.outer(self.xx_inverse @ x, x @ self.xx_inverse) / (1 + x @ self.xx_inverse @ x)  # (24)
+            self.xx_inverse -= np.outer(self.xx_inverse @ x, x @ self.xx_inverse) / (
+                1 + x @ self.xx_inverse @ x
+            )  # (24)
         elif np.linalg.matrix_rank(self.xx) == 4:
             self.xx_inverse = np.linalg.inv(self.xx)
         b, self.contributions[j] = self.e_step(j)
@@ -61,7 +71,15 @@ class Algorithm1:
 @pytest.mark.parametrize(("training", "sweep_every"), [(0, None), (200, None), (0, 50), (200, 150)])
 def test_it_matches_the_equations(training, sweep_every):
     data, plain = stream(800, individuals=20), Algorithm1()
-    learner = Learner("sema", "y ~ x + arm + (x | id)", LEVELS, method="paper", start=START, training=training, sweep_every=sweep_every)
+    learner = Learner(
+        "sema",
+        "y ~ x + arm + (x | id)",
+        LEVELS,
+        method="paper",
+        start=START,
+        training=training,
+        sweep_every=sweep_every,
+    )
     got, summary = learner.learn(data), learner.summary()
     x = np.column_stack([np.ones(800), data["x"], data["arm"] == "b", data["arm"] == "c"])
     expected = [plain.step(*event, training, sweep_every) for event in zip(data["id"], x, data["y"], strict=True)]

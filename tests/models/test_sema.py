@@ -54,7 +54,11 @@ def test_one_pass_from_a_cold_start_ends_near_lme4(name, shuffle):
 def test_the_kernel_predicts_what_the_dense_formulas_give():
     data = stream(400, individuals=8)
     beta, phi, sigma2 = np.array([9.0, 1.0, 0.4, 1.2]), np.array([[3.0, 0.4], [0.4, 0.6]]), 1.3
-    start = {"fixed": dict(zip(["(Intercept)", "x", "armb", "armc"], beta, strict=True)), "phi": phi.tolist(), "sigma2": sigma2}
+    start = {
+        "fixed": dict(zip(["(Intercept)", "x", "armb", "armc"], beta, strict=True)),
+        "phi": phi.tolist(),
+        "sigma2": sigma2,
+    }
     got = Learner("sema", FORMULA, LEVELS, start=start, learn="individuals").learn(data)
     x = np.column_stack([np.ones(400), data["x"], data["arm"] == "b", data["arm"] == "c"])
 
@@ -74,7 +78,10 @@ def test_the_kernel_predicts_what_the_dense_formulas_give():
 def test_the_papers_conditions_come_close_to_an_oracle(name):
     scenario = condition(name, seed=11)
     data, known = scenario.draw(50_000), {key: scenario.truth[key] for key in ("fixed", "phi", "sigma2")}
-    got, oracle = Learner(**scenario.model).learn(data), Learner(**scenario.model, start=known, learn="individuals").learn(data)
+    got, oracle = (
+        Learner(**scenario.model).learn(data),
+        Learner(**scenario.model, start=known, learn="individuals").learn(data),
+    )
     y = data["y"][2000:]
     assert np.abs(y - got.predicted[2000:]).mean() < 1.005 * np.abs(y - oracle.predicted[2000:]).mean()
     assert 0.94 < ((got.lower[2000:] < y) & (y < got.upper[2000:])).mean() < 0.96
@@ -145,7 +152,9 @@ def test_descriptives_are_exact():
     learner.learn(data)
     got, y = learner.table.model.describe(learner.table.state), data["y"]
     for name in ("y", "x", "at"):
-        assert (got["means"][name], got["variances"][name]) == pytest.approx((data[name].mean(), data[name].var(ddof=1)))
+        assert (got["means"][name], got["variances"][name]) == pytest.approx(
+            (data[name].mean(), data[name].var(ddof=1))
+        )
         assert got["correlations"]["y"][name] == pytest.approx(np.corrcoef(y, data[name])[0, 1])
     between = sum((data["arm"] == level).sum() * (y[data["arm"] == level].mean() - y.mean()) ** 2 for level in "abc")
     assert got["eta2"] == {"arm": pytest.approx(between / (3000 * y.var()))}

@@ -44,8 +44,12 @@ def test_each_estimator_equals_its_offline_form(estimator):
     }[estimator]
     expected = (1 - factor) * p + factor * mean
     if estimator in ("james_stein", "ml"):
-        expected = (1 - np.sin(((1 - factor) * w + factor * w.mean()) / np.sqrt(n.mean()) + np.arcsin(1 - 2 * mean))) / 2
-    np.testing.assert_allclose(learner.predict({"person": people}).predicted, expected, atol=1e-3 if estimator == "ml" else 1e-10)
+        expected = (
+            1 - np.sin(((1 - factor) * w + factor * w.mean()) / np.sqrt(n.mean()) + np.arcsin(1 - 2 * mean))
+        ) / 2
+    np.testing.assert_allclose(
+        learner.predict({"person": people}).predicted, expected, atol=1e-3 if estimator == "ml" else 1e-10
+    )
 
 
 def test_individuals_more_alike_than_chance_are_pooled():

@@ -22,7 +22,11 @@ def test_packed_arithmetic(size):
     random = np.random.default_rng(size)
     half, vector = random.normal(size=(size, size)), random.normal(size=size)
     matrix, length = half @ half.T, size * (size + 1) // 2
-    packed, product, outer = np.append(vectors.pack(matrix), np.full(8, 7.0)), np.full(size + 8, 7.0), np.zeros(length + 8)
+    packed, product, outer = (
+        np.append(vectors.pack(matrix), np.full(8, 7.0)),
+        np.full(size + 8, 7.0),
+        np.zeros(length + 8),
+    )
     forms = exercise(packed[:length], vector, product[:size], outer, np.pad(vector, (0, padded(size) - size)), size)
     np.testing.assert_allclose(forms, vector @ matrix @ vector)
     np.testing.assert_allclose(product[:size], matrix @ vector)

@@ -13,7 +13,10 @@ for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
 print("Starting Kafka and Redis. The first time, Kafka has to be downloaded.", flush=True)
 try:
     with suppress(KeyboardInterrupt), brokers(kafka_port=19092, redis_port=16379) as running:
-        print(f"Kafka is at {running.kafka} and Redis at {running.redis}. Ctrl-C stops them and drops their data.", flush=True)
+        print(
+            f"Kafka is at {running.kafka} and Redis at {running.redis}. Ctrl-C stops them and drops their data.",
+            flush=True,
+        )
         threading.Event().wait()
 except Unavailable as error:
     sys.exit(str(error))

@@ -49,7 +49,9 @@ class Worker(Process):
     def __init__(self, config, launcher=SEMASTREAM, environment=None):
         self.port = free_port()
         environment = {**os.environ, "SEMASTREAM_HTTP__PORT": str(self.port), **(environment or {})}
-        super().__init__([*launcher, "serve", "-c", config], config.with_name(f"worker-{self.port}.log"), env=environment, cwd=_ROOT)
+        super().__init__(
+            [*launcher, "serve", "-c", config], config.with_name(f"worker-{self.port}.log"), env=environment, cwd=_ROOT
+        )
 
     def get(self, path, data=None, headers=None):
         return fetch(f"http://127.0.0.1:{self.port}{path}", data, headers)
@@ -78,7 +80,11 @@ class Deployment:
         self.client = {"bootstrap.servers": brokers.kafka, "log_level": 0}
         self.admin = AdminClient(self.client)
         topics = {"input_topic": self.input, "output_topic": self.output, "dead_letter_topic": self.dead}
-        self.settings = {"name": self.name, "kafka": {"bootstrap_servers": brokers.kafka, **topics}, "redis": {"url": brokers.redis}}
+        self.settings = {
+            "name": self.name,
+            "kafka": {"bootstrap_servers": brokers.kafka, **topics},
+            "redis": {"url": brokers.redis},
+        }
         self.configure(models=models, **sections)
 
     def configure(self, **sections):
@@ -146,14 +152,21 @@ class Deployment:
     def drain(self, timeout=120.0):
         """Wait until both stages have committed all that there is."""
         wait_for(lambda: self._through(self.name, self.input), lambda: f"the router:\n{self.logs()}", timeout)
-        wait_for(lambda: self._through(self.config.updater_group, self.config.shard_topic), lambda: f"the updater:\n{self.logs()}", timeout)
+        wait_for(
+            lambda: self._through(self.config.updater_group, self.config.shard_topic),
+            lambda: f"the updater:\n{self.logs()}",
+            timeout,
+        )
 
     def _through(self, group, topic):
         with closing(Consumer(self.client | {"group.id": group, "isolation.level": "read_uncommitted"})) as consumer:
             numbers = consumer.list_topics(topic, timeout=30).topics[topic].partitions
             partitions = [TopicPartition(topic, number) for number in numbers]
             ends = [consumer.get_watermark_offsets(partition, timeout=30)[1] for partition in partitions]
-            return all(max(each.offset, 0) >= end for each, end in zip(consumer.committed(partitions, timeout=30), ends, strict=True))
+            return all(
+                max(each.offset, 0) >= end
+                for each, end in zip(consumer.committed(partitions, timeout=30), ends, strict=True)
+            )
 
     def predictions(self):
         """All the predictions, once the workers are through."""

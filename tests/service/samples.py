@@ -11,7 +11,10 @@ EVENT = {"id": "p1", "x": 0.5, "arm": "b", "y": 3.0, "yes": 1}
 
 def events(count=2000, individuals=60, seed=0):
     columns = stream(count, individuals, seed)
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(column.tolist() for column in columns.values()), strict=True)]
+    return [
+        dict(zip(columns, row, strict=True))
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True)
+    ]
 
 
 def assert_each_once(predictions, sent, model):
@@ -19,4 +22,6 @@ def assert_each_once(predictions, sent, model):
     own = [each for each in predictions if each["model"] == model]
     assert len({tuple(each["source"].values()) for each in own}) == len(own) == len(sent)
     counts = Counter(str(event["id"]) for event in sent)
-    assert {(each["id"], each["n"]) for each in own} == {(who, n + 1) for who, count in counts.items() for n in range(count)}
+    assert {(each["id"], each["n"]) for each in own} == {
+        (who, n + 1) for who, count in counts.items() for n in range(count)
+    }

@@ -21,19 +21,41 @@ def sleepstudy(tmp_path):
 
 
 def test_replay_prints_what_lme4_prints(sleepstudy):
-    text = " ".join(semastream("replay", sleepstudy, "--formula", SLEEP.formula, "--refit", "reml", "--describe").stdout.split())
-    for expected in ("fit by REML", "Days 35.072 5.9221 0.07", "Number of obs: 180, groups: Subject, 18", "Days 10.467 1.5458 6.77", "Days 4.5 8.2961"):
+    text = " ".join(
+        semastream("replay", sleepstudy, "--formula", SLEEP.formula, "--refit", "reml", "--describe").stdout.split()
+    )
+    for expected in (
+        "fit by REML",
+        "Days 35.072 5.9221 0.07",
+        "Number of obs: 180, groups: Subject, 18",
+        "Days 10.467 1.5458 6.77",
+        "Days 4.5 8.2961",
+    ):
         assert expected in text
 
 
 def test_replay_writes_predictions_and_only_json(sleepstudy, tmp_path):
     sleepstudy.write_text(sleepstudy.read_text() + "181,300,soon,308\n")
-    done = semastream("replay", sleepstudy, "--formula", SLEEP.formula, "--json", "--predictions", out := tmp_path / "out.jsonl")
+    done = semastream(
+        "replay", sleepstudy, "--formula", SLEEP.formula, "--json", "--predictions", out := tmp_path / "out.jsonl"
+    )
     printed, predictions = json.loads(done.stdout), list(map(json.loads, out.read_text().splitlines()))
     assert (list(printed), printed["rejected"], printed["models"]["Reaction"]["n"]) == (["models", "rejected"], 1, 180)
     assert "line 182: Days is 'soon', not a number" in done.stderr
     assert len(predictions) == 180
-    assert list(predictions[1]) == "model id n observed predicted lower upper population updated effects source".split()
+    assert list(predictions[1]) == [
+        "model",
+        "id",
+        "n",
+        "observed",
+        "predicted",
+        "lower",
+        "upper",
+        "population",
+        "updated",
+        "effects",
+        "source",
+    ]
     assert (predictions[1]["id"], predictions[1]["n"], predictions[1]["source"]["line"]) == ("308", 2, 3)
 
 
@@ -58,7 +80,9 @@ def test_init_writes_a_config_once(tmp_path):
 
 def test_the_demo_loses_no_row_of_a_file_larger_than_its_broker_keeps(tmp_path):
     frame = reference.data("InstEval")
-    frame.assign(note=frame["rownames"].map(lambda row: f"{row**9 % 10**40:040}" * 8)).to_csv(data := tmp_path / "ratings.csv")
+    frame.assign(note=frame["rownames"].map(lambda row: f"{row**9 % 10**40:040}" * 8)).to_csv(
+        data := tmp_path / "ratings.csv"
+    )
     data.write_text(data.read_text() + "a short row\n")
     printed = json.loads(semastream("demo", data, "--formula", reference.LINEAR["InstEval"].formula, "--json").stdout)
     assert data.stat().st_size > 4 * 5 * 2**20
@@ -93,8 +117,14 @@ def test_an_unreachable_server_is_named(command, tmp_path, own_redis):
         (["serve", "-c", "absent.toml"], "cannot read the config absent.toml"),
         (["serve", "-c", "sleepstudy.csv"], "is not valid TOML"),
         (["replay", "sleepstudy.csv"], "either -c CONFIG or --formula F"),
-        (["replay", "sleepstudy.csv", "--formula", "Reaction ~ Days", "--predictions", "sleepstudy.csv"], "the file being read"),
-        (["replay", "sleepstudy.csv", "--formula", "Reaction ~ Days", "--predictions", "no/such.jsonl"], "no/such.jsonl"),
+        (
+            ["replay", "sleepstudy.csv", "--formula", "Reaction ~ Days", "--predictions", "sleepstudy.csv"],
+            "the file being read",
+        ),
+        (
+            ["replay", "sleepstudy.csv", "--formula", "Reaction ~ Days", "--predictions", "no/such.jsonl"],
+            "no/such.jsonl",
+        ),
     ],
 )
 def test_mistakes_get_a_short_message(sleepstudy, arguments, message):

@@ -8,14 +8,19 @@ from tests.service.samples import LINEAR
 
 def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
     path = tmp_path / "config.toml"
-    path.write_text('\ufeff[kafka]\ninput_topic = "in"\nclient.linger.ms = 5\n[models.Weight]\nformula = "kg ~ (1 | id)"', "utf-8")
+    path.write_text(
+        '\ufeff[kafka]\ninput_topic = "in"\nclient.linger.ms = 5\n[models.Weight]\nformula = "kg ~ (1 | id)"', "utf-8"
+    )
     monkeypatch.setenv("SEMASTREAM_KAFKA__BOOTSTRAP_SERVERS", "broker:1")
     monkeypatch.setenv("SEMASTREAM_KAFKA__CLIENT__SASL_PASSWORD", "hunter2")
     monkeypatch.setenv("SEMASTREAM_HTTP__PORT", "81")
     monkeypatch.setenv("SEMASTREAM_MODELS__WEIGHT__HALF_LIFE", "500")
     config = load(path)
     assert (config.kafka.bootstrap_servers, config.kafka.input_topic, config.http.port) == ("broker:1", "in", 81)
-    assert {key: value.get_secret_value() for key, value in config.kafka.client.items()} == {"linger.ms": "5", "sasl.password": "hunter2"}
+    assert {key: value.get_secret_value() for key, value in config.kafka.client.items()} == {
+        "linger.ms": "5",
+        "sasl.password": "hunter2",
+    }
     assert config.models["Weight"].definition.options.half_life == 500
     assert "hunter2" not in repr(config)
 
@@ -27,13 +32,19 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
         ({"kafka": {"topic": "x"}}, "kafka.topic: unknown setting"),
         ({"http": {"port": "high"}}, "http.port: "),
         ({"name": "a{b}"}, "name: use up to 200 letters"),
-        ({"kafka": {"client": {"isolation.level": "read_uncommitted"}}}, "kafka.client: isolation.level is set by the service"),
+        (
+            {"kafka": {"client": {"isolation.level": "read_uncommitted"}}},
+            "kafka.client: isolation.level is set by the service",
+        ),
         ({"kafka": {"output_topic": "observations"}}, "must all differ"),
         ({"models": {"m": {"kind": "sema"}}}, "models.m.formula: this setting is required"),
         ({"models": {"m": LINEAR | {"kind": "lasso"}}}, "models.m: unknown kind 'lasso'"),
         ({"models": {"m": LINEAR | {"halflife": 3}}}, "models.m.halflife: unknown setting"),
         ({"models": {"m": LINEAR | {"passthrough": ["n"]}}}, "cannot copy 'n'"),
-        ({"models": {"m": {"formula": "y ~ log(x)"}}}, r"models.m: functions are not supported.*\n  y ~ log\(x\)\n      \^"),
+        (
+            {"models": {"m": {"formula": "y ~ log(x)"}}},
+            r"models.m: functions are not supported.*\n  y ~ log\(x\)\n      \^",
+        ),
     ],
 )
 def test_a_wrong_setting_is_named(settings, message):
@@ -42,7 +53,10 @@ def test_a_wrong_setting_is_named(settings, message):
 
 
 def test_secrets_are_scrubbed():
-    settings = {"redis": {"url": "rediss://me:p%40ss@host/0"}, "kafka": {"client": {"sasl.password": "hunter2", "acks": "all"}}}
+    settings = {
+        "redis": {"url": "rediss://me:p%40ss@host/0"},
+        "kafka": {"client": {"sasl.password": "hunter2", "acks": "all"}},
+    }
     assert validate({"models": {"m": LINEAR}} | settings).scrub("p@ss p%40ss hunter2 all") == "*** *** *** all"
 
 
@@ -52,7 +66,13 @@ def identity(**changes):
 
 @pytest.mark.parametrize(
     "change",
-    [{"levels": {"arm": ["a", "b", "c", "d"]}}, {"learn": "individuals"}, {"formula": "y~1+x+arm+(x|id)"}, {"when": {"a": 1}}, {"method": "default"}],
+    [
+        {"levels": {"arm": ["a", "b", "c", "d"]}},
+        {"learn": "individuals"},
+        {"formula": "y~1+x+arm+(x|id)"},
+        {"when": {"a": 1}},
+        {"method": "default"},
+    ],
 )
 def test_changes_that_keep_the_state(change):
     grown = identity(**change)

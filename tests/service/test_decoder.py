@@ -53,7 +53,9 @@ def test_dotted_names_find_nested_and_literal_fields():
 
 
 def test_a_name_with_a_quote():
-    assert decode(b'{"5\\" nails": 2, "y": 1}', m={"formula": 'y ~ `5" nails`'}).events["m"].rows.values.tolist() == [[2]]
+    assert decode(b'{"5\\" nails": 2, "y": 1}', m={"formula": 'y ~ `5" nails`'}).events["m"].rows.values.tolist() == [
+        [2]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -108,11 +110,16 @@ def test_tombstones_are_skipped_and_counted():
 
 
 def test_a_missing_or_null_response_asks_for_a_prediction():
-    assert np.isnan(decode(payload(y=None), b'{"id": 1, "x": 2, "arm": "a"}').events["m"].rows.y).tolist() == [True, True]
+    assert np.isnan(decode(payload(y=None), b'{"id": 1, "x": 2, "arm": "a"}').events["m"].rows.y).tolist() == [
+        True,
+        True,
+    ]
 
 
 def test_levels_that_differ_only_in_case_are_not_guessed():
-    decoded = decode(*(payload(arm=each) for each in ("Aa", " AA", "aA", 2.0)), m=LINEAR | {"levels": {"arm": ["AA", "Aa", 2]}})
+    decoded = decode(
+        *(payload(arm=each) for each in ("Aa", " AA", "aA", 2.0)), m=LINEAR | {"levels": {"arm": ["AA", "Aa", 2]}}
+    )
     assert decoded.events["m"].rows.values[:, 1].tolist() == [1, 0, 2]
     assert [each.position for each in decoded.rejections] == [2]
 
@@ -132,17 +139,46 @@ def test_times():
 
 
 def test_when_chooses_the_models_and_a_rejection_names_those_that_refused():
-    models = {"a": LINEAR | {"when": {"type": "a"}}, "b": MIXTURE | {"when": {"type": "a"}}, "c": MIXTURE | {"when": {"type": 3}}}
+    models = {
+        "a": LINEAR | {"when": {"type": "a"}},
+        "b": MIXTURE | {"when": {"type": "a"}},
+        "c": MIXTURE | {"when": {"type": 3}},
+    }
     forgets = [b'{"_op": "forget", "id": 1}', b'{"_op": "forget", "id": 1, "type": 3}']
-    decoded = decode(payload(type="a", arm="z"), payload(type="a", x="?"), payload(type=3.0), payload(), *forgets, **models)
-    assert {name: events.positions.tolist() for name, events in decoded.events.items()} == {"a": [4], "b": [0, 4], "c": [2, 4, 5]}
-    assert [(each.reason, each.models) for each in decoded.rejections] == [("unknown_level", ("a",)), ("not_a_number", ("a", "b")), ("no_model", ())]
+    decoded = decode(
+        payload(type="a", arm="z"), payload(type="a", x="?"), payload(type=3.0), payload(), *forgets, **models
+    )
+    assert {name: events.positions.tolist() for name, events in decoded.events.items()} == {
+        "a": [4],
+        "b": [0, 4],
+        "c": [2, 4, 5],
+    }
+    assert [(each.reason, each.models) for each in decoded.rejections] == [
+        ("unknown_level", ("a",)),
+        ("not_a_number", ("a", "b")),
+        ("no_model", ()),
+    ]
 
 
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4) | st.sampled_from(["a", "b", "1", "forget"])
-values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=2), inner, max_size=2), max_leaves=3)
-objects = st.dictionaries(st.sampled_from([*EVENT, "_op", "payload", "ref"]), values, max_size=3).map(lambda changes: payload(**changes))
-mangled = st.tuples(objects, st.integers(0, 70), st.binary(max_size=3)).map(lambda cut: cut[0][: cut[1]] + cut[2] + cut[0][cut[1] + 1 :])
+scalars = (
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(max_size=4)
+    | st.sampled_from(["a", "b", "1", "forget"])
+)
+values = st.recursive(
+    scalars,
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=2), inner, max_size=2),
+    max_leaves=3,
+)
+objects = st.dictionaries(st.sampled_from([*EVENT, "_op", "payload", "ref"]), values, max_size=3).map(
+    lambda changes: payload(**changes)
+)
+mangled = st.tuples(objects, st.integers(0, 70), st.binary(max_size=3)).map(
+    lambda cut: cut[0][: cut[1]] + cut[2] + cut[0][cut[1] + 1 :]
+)
 FUZZED = decoder(m=LINEAR | {"passthrough": ["ref"]}, n=MIXTURE)
 
 

@@ -11,7 +11,8 @@ FORMULA = "kg ~ größe + day + (1 | who)"
 CLEAN = "who,kg,größe,day\n007,70.5,1200,mon\n7,-81.25,1750,süd\n8,64,900,mon\n"
 EVENTS = [("007", [1200, 0], 70.5), ("7", [1750, 1], -81.25), ("8", [900, 0], 64)]
 JSON_LINES = "".join(
-    json.dumps({"who": who, "kg": kg, "größe": size, "day": ["mon", "süd"][day]}, ensure_ascii=False) + "\n" for who, (size, day), kg in EVENTS
+    json.dumps({"who": who, "kg": kg, "größe": size, "day": ["mon", "süd"][day]}, ensure_ascii=False) + "\n"
+    for who, (size, day), kg in EVENTS
 )
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
@@ -23,7 +24,9 @@ def read(tmp_path):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         job = Job.open(path, formula_settings(formula), **options)
         runs = [events for chunk in job.chunks() for events in chunk.decoded.events.values()]
-        rows = [row for each in runs for row in zip(each.ids, each.rows.values.tolist(), each.rows.y.tolist(), strict=True)]
+        rows = [
+            row for each in runs for row in zip(each.ids, each.rows.values.tolist(), each.rows.y.tolist(), strict=True)
+        ]
         return rows, job
 
     return read
@@ -50,7 +53,9 @@ VARIANTS = {
     "a slip of case": CLEAN.replace("900,mon", "900,MON"),
     "an id saved as a float": CLEAN.replace("\n7,", "\n7.0,"),
     "two files joined": CLEAN.replace("\n8", "\nwho,kg,größe,day\n8"),
-    "a code page in a column that is not used": CLEAN.replace("\n", ",note\n").encode().replace(b"mon,note", b"mon,caf\xe9"),
+    "a code page in a column that is not used": CLEAN.replace("\n", ",note\n")
+    .encode()
+    .replace(b"mon,note", b"mon,caf\xe9"),
 }
 
 
@@ -63,14 +68,14 @@ def test_variants_give_the_clean_events(read, content):
 
 
 def test_a_code_page_is_asked_for_and_then_read(read):
-    with pytest.raises(Refusal, match=r"line 1 is not UTF-8.*'größe' is right, add --encoding cp1252"):
+    with pytest.raises(Refusal, match=r"line 3 is not UTF-8.*'süd' is right, add --encoding cp1252"):
         read(CLEAN.encode("cp1252"))
     assert read(CLEAN.encode("cp1252"), encoding="cp1252")[0] == EVENTS
 
 
 def test_an_ambiguous_decimal_mark_is_asked_for(read):
     content, formula = 'who,kg\n1,"1,234"\n', "kg ~ (1 | who)"
-    with pytest.raises(Refusal, match="1,234 in the column 'kg'.*--decimal"):
+    with pytest.raises(Refusal, match=r"1,234 in the column 'kg'.*--decimal"):
         read(content, formula)
     assert [read(content, formula, decimal=mark)[0][0][2] for mark in ("point", "comma")] == [1234, 1.234]
 

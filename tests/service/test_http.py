@@ -40,7 +40,11 @@ def test_lookups_learn_nothing_and_agree_with_the_stream(deploy):
 def test_slow_clients_are_dropped_and_stall_nothing(deploy):
     deployment = deploy({"m": LINEAR}, http={"request_timeout": 1})
     worker = deployment.serve()
-    starts = [b"", b"GET /models/m HTTP/1.1\r\nHost: a", b"POST /models/m/predict HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n{"]
+    starts = [
+        b"",
+        b"GET /models/m HTTP/1.1\r\nHost: a",
+        b"POST /models/m/predict HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n{",
+    ]
     clients = [socket.create_connection(("127.0.0.1", worker.port), timeout=30) for _ in starts * 10]
     for client, start in zip(clients, starts * 10, strict=True):
         client.sendall(start)

@@ -11,7 +11,12 @@ import pytest
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR
 
-TYPES = {"id": "string", "x": "double", "arm": {"type": "enum", "name": "Arm", "symbols": ["a", "b"]}, "y": ["null", "double"]}
+TYPES = {
+    "id": "string",
+    "x": "double",
+    "arm": {"type": "enum", "name": "Arm", "symbols": ["a", "b"]},
+    "y": ["null", "double"],
+}
 AVRO = {"type": "record", "name": "Event", "fields": [{"name": name, "type": kind} for name, kind in TYPES.items()]}
 SCHEMAS = {
     1: {"schema": json.dumps(AVRO)},
@@ -52,11 +57,18 @@ def test_framed_events_wait_out_an_outage(deploy, registry):
     deployment = deploy({"m": LINEAR}, schema_registry={"url": f"http://127.0.0.1:{registry.server_port}"})
     worker = deployment.serve()
     good = [avro(), avro(y=None), framed(2, json.dumps(EVENT).encode()), EVENT]
-    deployment.produce([*good, framed(3, b"\0\x08\x01"), framed(9, b"{}"), avro()[:8], avro(y=float("nan"))], partition=0)
+    deployment.produce(
+        [*good, framed(3, b"\0\x08\x01"), framed(9, b"{}"), avro()[:8], avro(y=float("nan"))], partition=0
+    )
     wait_for(lambda: worker.metric("semastream_interruptions_total", stage="router") > 1, "retries")
     assert deployment.dead_letters() == []
     registry.away = False
     assert [each["observed"] for each in deployment.predictions()] == [3.0, None, 3.0, 3.0]
     letters = [headers for _, headers in deployment.dead_letters()]
-    assert [each["reason"] for each in letters] == ["unsupported_format", "unsupported_format", "invalid_avro", "not_finite"]
+    assert [each["reason"] for each in letters] == [
+        "unsupported_format",
+        "unsupported_format",
+        "invalid_avro",
+        "not_finite",
+    ]
     assert "Protobuf is not supported" in letters[0]["detail"]

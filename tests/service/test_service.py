@@ -40,11 +40,20 @@ def test_real_ratings_through_a_restart_with_two_models_on_one_topic(deploy, tmp
 
 
 def test_the_messages_that_go_out(deploy):
-    models = {"linear": LINEAR | {"passthrough": ["ref"]}, "mixture": {"kind": "ofmlr", "formula": "yes ~ x", "classes": 2, "method": "paper"}}
+    models = {
+        "linear": LINEAR | {"passthrough": ["ref"]},
+        "mixture": {"kind": "ofmlr", "formula": "yes ~ x", "classes": 2, "method": "paper"},
+    }
     deployment = deploy(models, kafka={"partitions": 3})
     worker = deployment.serve()
     odd = "{a}:b\n張"
-    sent = [EVENT | {"id": "21", "ref": {"k": [1]}}, EVENT | {"id": 21, "y": None}, {"_op": "forget", "id": 21.0}, EVENT | {"id": 21}, EVENT | {"id": odd}]
+    sent = [
+        EVENT | {"id": "21", "ref": {"k": [1]}},
+        EVENT | {"id": 21, "y": None},
+        {"_op": "forget", "id": 21.0},
+        EVENT | {"id": 21},
+        EVENT | {"id": odd},
+    ]
     deployment.produce([*sent, None], partition=1)
     deployment.produce([b"\xff{", EVENT | {"arm": "z"}], partition=2, headers={"trace": "t1"})
     deployment.drain()
@@ -52,7 +61,11 @@ def test_the_messages_that_go_out(deploy):
     messages = [(each.key(), each.partition(), json.loads(each.value())) for each in deployment.read(deployment.output)]
     # Kafka's Java client puts the key "21" on partition 0 of 3: its murmur2 is -973932308.
     own = [value for key, partition, value in messages if (key, partition) == (b"21", (-973932308 & 0x7FFFFFFF) % 3)]
-    assert [(each["n"], each["observed"], each.get("ref")) for each in own] == [(1, 3.0, {"k": [1]}), (1, None, None), (1, 3.0, None)]
+    assert [(each["n"], each["observed"], each.get("ref")) for each in own] == [
+        (1, 3.0, {"k": [1]}),
+        (1, None, None),
+        (1, 3.0, None),
+    ]
     assert own[1]["source"] == {"topic": deployment.input, "partition": 1, "offset": 1}
     assert list(own[0]["effects"]) == ["(Intercept)", "x"]
     assert odd.encode() in {key for key, *_ in messages}
@@ -83,7 +96,13 @@ def test_dead_letters_too_large_for_their_topic_do_not_wedge_the_worker(deploy):
 
 def test_however_producers_key_and_commit_an_individual_has_one_record(deploy, brokers):
     with required():
-        console = java("org.apache.kafka.tools.ConsoleProducer", "--bootstrap-server", brokers.kafka, "--property", "parse.key=true")
+        console = java(
+            "org.apache.kafka.tools.ConsoleProducer",
+            "--bootstrap-server",
+            brokers.kafka,
+            "--property",
+            "parse.key=true",
+        )
     deployment, sent = deploy({"m": LINEAR}), events(300)
     deployment.create_topic(deployment.input, 5)
     workers = [deployment.launch(), deployment.launch()]
@@ -104,7 +123,10 @@ def test_however_producers_key_and_commit_an_individual_has_one_record(deploy, b
     for worker in workers:
         worker.await_ready()
     deployment.admin.create_partitions([NewPartitions(deployment.input, 6)])[deployment.input].result()
-    wait_for(lambda: len(deployment.admin.list_topics(deployment.input).topics[deployment.input].partitions) == 6, "a partition")
+    wait_for(
+        lambda: len(deployment.admin.list_topics(deployment.input).topics[deployment.input].partitions) == 6,
+        "a partition",
+    )
     deployment.produce(sent, partition=5)
 
     assert_each_once(deployment.predictions(), sent * 5, "m")
@@ -121,13 +143,25 @@ def test_three_workers_on_a_cluster_predict_as_well_as_one(deploy, tmp_path):
             workers = [deployment.launch() for _ in range(count)]
             for worker in workers:
                 worker.await_ready()
-            wait_for(lambda workers=workers: all("working on partitions" in each.output and each.answers() for each in workers), "a rebalance")
+            wait_for(
+                lambda workers=workers: all(
+                    "working on partitions" in each.output and each.answers() for each in workers
+                ),
+                "a rebalance",
+            )
             deployment.produce(sent, key="id")
             predictions = deployment.predictions()
             assert_each_once(predictions, sent, "m")
-            errors.append(np.mean([abs(each["predicted"] - each["observed"]) for each in predictions if each["model"] == "m"]))
+            errors.append(
+                np.mean([abs(each["predicted"] - each["observed"]) for each in predictions if each["model"] == "m"])
+            )
             assert all(worker.metric("semastream_predictions_total") for worker in workers)
-            wait_for(lambda workers=workers: {each.metric("semastream_model_events", model="m") for each in workers} == {60_000}, "the workers to agree")
+            wait_for(
+                lambda workers=workers: (
+                    {each.metric("semastream_model_events", model="m") for each in workers} == {60_000}
+                ),
+                "the workers to agree",
+            )
             assert [worker.stop() for worker in workers] == [0] * count
         live, exact = (deployment.summary(*arguments)["models"]["m"] for arguments in ([], ["--refit", "ml"]))
     distance = max(abs(live["fixed"][term] - value) / exact["se"][term] for term, value in exact["fixed"].items())

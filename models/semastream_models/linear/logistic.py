@@ -116,7 +116,7 @@ def _observe(
         record_parts(frame, record).extra[at] += age.weight * value
         sums.extra[at] += share * value
     add_powers(sums.powers, share, work.w)
-    return weight
+    return float(weight)
 
 
 @batch_kernel

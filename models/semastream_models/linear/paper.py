@@ -86,7 +86,9 @@ def _maximise(frame: Frame, shard_sums: Floats, params: Params, factor: Floats, 
 
 
 @batch_kernel
-def _run(frame: Frame, state: State, batch: Batch, start: int, stop_at: float, maximising: bool, factor: Floats, work: Work) -> int:
+def _run(
+    frame: Frame, state: State, batch: Batch, start: int, stop_at: float, maximising: bool, factor: Floats, work: Work
+) -> int:
     params = params_parts(frame, state.params)
     for row in range(start, len(batch.y)):
         slot, shard_sums, out = batch.slots[row], state.sums[0], batch.out[row]
@@ -138,7 +140,9 @@ class PaperSema(Sema):
         seen, training, every = state.sums[0, SEEN], self.options.training, self.options.sweep_every
         next_sweep = (seen // every + 1) * every if every else math.inf
         stop_at = float(training if seen < training else next_sweep)
-        return _run(self.frame, state, batch, row, stop_at, seen >= training and not self.frozen, self._factor, self.work)
+        return _run(
+            self.frame, state, batch, row, stop_at, seen >= training and not self.frozen, self._factor, self.work
+        )
 
     def checkpoint(self, state: State) -> None:
         before, seen, every = state.params.copy(), state.sums[0, SEEN], self.options.sweep_every

@@ -1,6 +1,6 @@
 """The exact ML or REML fit, from the records' cross-products alone.
 
-β and σ² are profiled out, as in lme4, and the deviance is minimised over a triangular root of Γ with its exact gradient.
+β and σ² are profiled out, as in lme4, and the deviance is minimised over a root of Γ with its exact gradient.
 """
 
 import math

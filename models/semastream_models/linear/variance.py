@@ -91,14 +91,16 @@ def _damped_inverse(matrix: Floats, damping: float) -> Floats:
 
 @kernel
 def _project(point: Floats, unit: Floats) -> bool:
-    """Move to the nearest point whose matrix is positive semidefinite and whose σ² is not negative, if this is not one."""
+    """Move to the nearest point with Φ positive semidefinite and σ² ≥ 0. Returns whether it had to move."""
     count, size, moved = unit.shape[1], round(math.sqrt(len(unit))), False
     values, vectors = np.linalg.eigh((unit @ point[:count]).reshape(size, size))
     for at in range(size):
         if values[at] < 0.0:
             moved = True
             for entry in range(size * size):
-                add_scaled(point[:count], -values[at] * vectors[entry // size, at] * vectors[entry % size, at], unit[entry])
+                add_scaled(
+                    point[:count], -values[at] * vectors[entry // size, at] * vectors[entry % size, at], unit[entry]
+                )
     if len(point) > count and point[count] < 0.0:
         point[count], moved = 0.0, True
     return moved

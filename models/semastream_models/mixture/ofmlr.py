@@ -181,7 +181,9 @@ class Ofmlr(Model[OfmlrOptions]):
                 target = worth * self._theta(sums.target, place) + prior * np.append(centre, np.zeros(place.classes))
                 theta = covariance @ target
                 if self.id_field is not None:
-                    theta, covariance = _reconcile(self._maximise(sums, place, precision, centre), theta, covariance, place)
+                    theta, covariance = _reconcile(
+                        self._maximise(sums, place, precision, centre), theta, covariance, place
+                    )
                 self._theta(parts.theta, place)[:] = theta
             self._matrix(parts.covariance, place)[:] = pack(covariance)
 
@@ -295,12 +297,12 @@ def _reconcile(exact: Floats, recent: Floats, covariance: Floats, place: Place) 
     difference, size = recent - exact, len(exact) - place.classes
     difference[size:] = 0.0
     wald = difference[:size] @ inverse((1.0 - efficiency) * covariance[:size, :size]) @ difference[:size]
-    share = max(1.0 - 2.0 * size / max(wald, 1e-300), 0.0)
+    share = max(1.0 - 2.0 * size / max(float(wald), 1e-300), 0.0)
     return exact + share * difference, (efficiency + (1.0 - efficiency) * share**2) * covariance
 
 
 def _alike(difference: Floats, covariance: Floats, scales: Floats) -> bool:
-    """Whether two classes differ by little, or by no more than their standard errors explain (a Wald test at about 1%)."""
+    """Whether two classes differ by little, or by no more than chance (a Wald test at about 1%)."""
     wald, size = difference @ inverse(covariance) @ difference, len(difference)
     return bool(np.linalg.norm(difference * scales) < DUPLICATE_DISTANCE or wald < size + 3.5 * np.sqrt(2 * size))
 

@@ -1,7 +1,7 @@
 """Which candidate serves the predictions, and under which class labels.
 
-The choice is a vote in a shard's sums, and the latest vote of any shard stands. So it reaches other workers, and outlives
-a restart, as the sums do.
+The choice is a vote in a shard's sums, and the latest vote of any shard stands. So it reaches other workers, and
+outlives a restart, as the sums do.
 """
 
 import math

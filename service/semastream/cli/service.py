@@ -1,7 +1,9 @@
 """The commands that run a worker, and test whether one could run."""
 
+import ctypes
 import gc
 import logging
+import platform
 import signal
 import sys
 from collections.abc import Callable
@@ -23,6 +25,8 @@ from semastream.worker import Worker
 
 log = logging.getLogger(__name__)
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
 
 def serve(config: options.ConfigPath) -> None:
     """Run a worker until SIGTERM or Ctrl-C. Missing topics are created."""
@@ -30,6 +34,7 @@ def serve(config: options.ConfigPath) -> None:
 
     logging.getLogger("semastream").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _tune_allocator()
     worker = Worker(options.load(config))
     with serving(worker) as port:
         try:
@@ -45,12 +50,19 @@ def serve(config: options.ConfigPath) -> None:
         worker.stop()
 
 
+def _tune_allocator() -> None:
+    """Left alone, glibc gives each thread a heap of its own, and each heap keeps the memory of its largest batch."""
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in ((_M_ARENA_MAX, 1), (_M_MMAP_THRESHOLD, 4 << 20), (_M_TRIM_THRESHOLD, 16 << 20)):
+            ctypes.CDLL(None).mallopt(parameter, value)
+
+
 def _tune_interpreter() -> None:
     # A stage that returns from Kafka waits this long for the other to let go of the interpreter.
     sys.setswitchinterval(0.001)
     # A batch makes many short-lived objects and no cycles, and what start-up made never needs collecting.
     gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(100_000, 50, 50)
 
 
 def check(config: options.ConfigPath) -> None:

@@ -80,8 +80,8 @@ def restore(
             elif not low <= offset <= high:
                 if not accept_gap:
                     raise Refusal(
-                        f"the backup has shard {shard} of {model} at offset {offset}, and the shard topic holds only offsets "
-                        f"{low} to {high}. Add --accept-gap to go on without the events in between."
+                        f"the backup has shard {shard} of {model} at offset {offset}, and the shard topic holds "
+                        f"only offsets {low} to {high}. Add --accept-gap to go on without the events in between."
                     )
                 own[shard] = low
     with closing(Store(loaded)) as store:

@@ -1,7 +1,7 @@
 """librdkafka's built-in broker and a Valkey server, for as long as a block runs.
 
-That broker keeps 5 MiB per partition, drops the rest silently, and does not honour transactions. It shows the service at
-work and proves nothing about delivery or speed.
+That broker keeps 5 MiB per partition, drops the rest silently, and does not honour transactions. It shows the service
+at work and proves nothing about delivery or speed.
 """
 
 import tempfile

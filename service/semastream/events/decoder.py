@@ -39,7 +39,7 @@ T = TypeVar("T")
 OPERATION = "_op"
 FORGET = "forget"
 
-# So many messages are decoded at a time. Their objects fit the processor's cache, and one that is not plain slows few others.
+# So many messages are decoded at a time: they fit the processor's cache, and an odd one slows few others.
 _RUN = 1024
 
 _Faults = dict[int, tuple[str, Invalid]]
@@ -51,7 +51,9 @@ class Decoder:
         self, models: Mapping[str, ModelConfig], limits: LimitsConfig, registry: Registry | None = None
     ) -> None:
         self._models = {name: _ModelDecoder(model, limits) for name, model in models.items()}
-        self.reader = PayloadReader([OPERATION, *(name for model in models.values() for name in model.fields)], limits, registry)
+        self.reader = PayloadReader(
+            [OPERATION, *(name for model in models.values() for name in model.fields)], limits, registry
+        )
 
     @staticmethod
     def of(config: Config) -> "Decoder":

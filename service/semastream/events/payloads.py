@@ -60,7 +60,12 @@ class PayloadReader:
         self._keys = list(keys | {"payload": None})
         fields = {f"field{at}": key for at, key in enumerate(self._keys)}
         try:
-            event = msgspec.defstruct("Event", [(field, Any, _ABSENT if self._unwrap and key == "payload" else None) for field, key in fields.items()], rename=fields, gc=False)
+            event = msgspec.defstruct(
+                "Event",
+                [(field, Any, _ABSENT if self._unwrap and key == "payload" else None) for field, key in fields.items()],
+                rename=fields,
+                gc=False,
+            )
             self._decode_plain: Callable[[bytes], Any] | None = msgspec.json.Decoder(event).decode
         except ValueError:  # a struct's field cannot have a quote or a control character in its name
             self._decode_plain = None

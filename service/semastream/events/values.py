@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from semastream.events.decoded import Reason
 
 LATEST_TIME = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
-"""One event from the far future would fade all that came before it. Milliseconds sent as seconds are the usual cause."""
+"""One event from the far future would fade all that came before it. Milliseconds are the usual cause."""
 
 NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 TRUTHS = {"true": 1.0, "false": 0.0}

@@ -53,7 +53,7 @@ class Tally:
             spellings[folded(text)].append(text)
         if len(spellings) > MAX_FIXED:
             raise Refusal(
-                f"the column {self.name!r} is not numeric, and has too many values for a factor, such as {shown(common)}"
+                f"the column {self.name!r} is text with too many values for a factor, such as {shown(common)}"
             )
         for usual, *others in spellings.values():
             if others and self.texts[others[0]] > max(_SLIP * self.texts[usual], 1):

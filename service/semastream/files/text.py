@@ -48,7 +48,7 @@ def detect_encoding(path: Path, given: str | None) -> str:
 
 
 def open_text(path: Path, encoding: str) -> io.TextIOWrapper:
-    """Bytes that the encoding does not cover become lone surrogates, so that they matter only in a cell that is used."""
+    """Bytes that the encoding does not cover become lone surrogates, and matter only in a cell that is used."""
     return path.open(encoding=encoding, errors="surrogateescape", newline="")
 
 

@@ -23,7 +23,7 @@ class Cache:
 
     def __init__(self, config: Config, name: str, store: Store, metrics: Metrics, headroom: int) -> None:
         self._size = config.state.cache_size
-        self._stored = StoredModel(config, name, store, self._size + headroom)
+        self._stored = StoredModel(config, name, store, self._size + headroom + 2 * _SWEEP_SLICE)
         self._store, self._shard_count = store, config.state.shards
         self.name, self.table = name, self._stored.table
         self.offsets: dict[int, int] = {}
@@ -131,8 +131,8 @@ class Cache:
     @property
     def crowded(self) -> bool:
         """Whether a snapshot must start now, to keep its copy small and to leave records that can be evicted."""
-        share = 8 if 10 * len(self.table) > 9 * self._size else 2
-        return share * np.count_nonzero(self.table.state.changed) > self._size
+        share = 12 if 4 * len(self.table) > 3 * self._size else 3
+        return share * int(np.count_nonzero(self.table.state.changed)) > self._size
 
     @property
     def unsaved(self) -> bool:

@@ -50,7 +50,8 @@ class Identity(msgspec.Struct, frozen=True):
         if differences := list(self._differences(stored)):
             raise Refusal(
                 f"models.{name} does not fit its stored state: {'; '.join(differences)}.\n"
-                f"Put the setting back, give the new model another name, or drop the state with `semastream reset {name}`."
+                "Put the setting back, give the new model another name, "
+                f"or drop the state with `semastream reset {name}`."
             )
 
     def _differences(self, stored: "Identity") -> Iterator[str]:

@@ -28,7 +28,7 @@ class Keeper:
         return self._writing_since or self._changed_at
 
     def tend(self) -> bool:
-        """Do what is due. Blocks on a snapshot only if records change faster than Redis takes them. Returns whether it synced."""
+        """Do what is due, and return whether it synced. Blocks if records change faster than Redis takes them."""
         now = time.monotonic()
         if self._write is not None and self._write.done():
             self._settle()

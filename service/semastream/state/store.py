@@ -1,6 +1,6 @@
 """The keys in Redis, and the few operations on them. Every method blocks on Redis.
 
-A shard of a model is one hash. Its fields are the individuals' ids, the snapshot, and a token that every write replaces.
+A shard of a model is one hash. Its fields are the ids, the snapshot, and a token that every write replaces.
 A write succeeds only over the token that its writer left, and every read brings the token along. So a former owner is
 fenced out, a resent write is recognised, and a Redis that has lost writes is noticed before anything is read from it.
 """
@@ -23,7 +23,7 @@ from semastream_models.compiled import Floats
 _RESERVED = b"\xff"
 TOKEN, SNAPSHOT = _RESERVED + b"token", _RESERVED + b"snapshot"
 
-# ARGV: the expected token, the new one, the snapshot, a count of fields to delete, those fields, then fields and values.
+# ARGV: the expected token, the new one, the snapshot, a count of ids to delete, those ids, then ids and records.
 # Redis checks its memory only at a script's first write, so that one is an HSET. The script is sent whole each time,
 # because a script cache does not outlive a failover.
 _WRITE = r"""

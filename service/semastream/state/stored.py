@@ -75,7 +75,7 @@ class StoredModel:
         return max((each.snapshot.written_at for each in self.stored if each.snapshot), default=None)
 
     def load(self, ids: Sequence[str]) -> dict[int, bytes]:
-        """Admit distinct individuals that have no slot, with their records if any. Returns the tokens that were seen."""
+        """Admit distinct individuals that have no slot, with their records if any. Returns the shards' tokens."""
         shards = shards_of(ids, len(self.table.sums))
         slots = self.table.admit(ids, shards)
         slots_by_shard = {shard: slots[shards == shard] for shard in np.unique(shards).tolist()}

@@ -32,8 +32,9 @@ CONSUMER = {
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 1000,
     "queued.max.messages.kbytes": 8192,
-    "queued.min.messages": 20_000,
+    "queued.min.messages": 10_000,
     "max.partition.fetch.bytes": 262_144,
+    "topic.metadata.refresh.interval.ms": 5000,  # how soon new partitions are noticed
     "fetch.queue.backoff.ms": 5,
 }
 PRODUCER = {

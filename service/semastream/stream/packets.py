@@ -58,7 +58,7 @@ class Packer:
     def pack(
         self, events: Events, shards: Ints, sources: Ints, timestamp_of: Callable[[int], int], limit: int
     ) -> Iterator[tuple[int, bytes]]:
-        """Each shard's events in order, as packets of at most `limit` bytes. `sources` has each one's partition and offset."""
+        """Each shard's events in order, as packets of at most `limit` bytes. `sources` holds partitions and offsets."""
         numbers = np.column_stack([*events.rows, sources])
         ids, copies = (
             None if texts is None else np.array(texts, dtype=object) for texts in (events.ids, events.passthrough)

@@ -72,15 +72,16 @@ class Router(Stage):
             starts[partition] = start = self.committed.get(partition, low)
             if start < low:
                 log.error(
-                    "INPUT LOST: offsets %d to %d of %s partition %d expired before they were read. Raise its retention.",
+                    "INPUT LOST: offsets %d to %d of %s partition %d expired unread. Raise its retention.",
                     *(start, low - 1, self.topic, partition),
                 )
                 self.metrics.expired.inc(low - start)
                 starts[partition] = low
             elif start > high:
                 raise Refusal(
-                    f"the group {self.config.name} has read to offset {start} of {self.topic} partition {partition}, which "
-                    f"ends at {high}: the topic was recreated or cut short. Set the group's offsets with kafka-consumer-groups."
+                    f"the group {self.config.name} has read to offset {start} of {self.topic} partition {partition}, "
+                    f"which ends at {high}: the topic was recreated or cut short. "
+                    "Set the group's offsets with kafka-consumer-groups."
                 )
         return starts
 

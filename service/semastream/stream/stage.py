@@ -155,7 +155,7 @@ class Stage(ABC):
                 continue
             self.step(self._advance(messages))
             if time.monotonic() >= next_tick:
-                self._tick()
+                self._tick(idle=idle)
                 next_tick = time.monotonic() + _TICK
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
@@ -216,12 +216,13 @@ class Stage(ABC):
                 self.positions[partition] = max(self.positions[partition], notice.offset() or 0)
         return Consumed(messages, partitions, offsets)
 
-    def _tick(self) -> None:
+    def _tick(self, *, idle: bool) -> None:
         if self._uncommitted():
             with self.transaction():
                 pass
-        # This notices a broker that is away while nothing is being sent, and a topic that has gained partitions.
-        self.consumer.list_topics(self.topic, timeout=TIMEOUT / 2)
+        elif idle:
+            # While nothing is sent, nothing else would notice that the broker is away.
+            self.producer.list_topics(self.topic, timeout=TIMEOUT / 2)
         self._backoff = max(self._backoff / 2, _FIRST_BACKOFF)
         ends = {
             p: self.consumer.get_watermark_offsets(TopicPartition(self.topic, p), cached=True)[1]

@@ -27,7 +27,7 @@ class Topics:
             self._last_error = error.str()
 
     def partitions(self) -> dict[str, int]:
-        """The partition count of every topic. Raises Interruption, with the client's reason, if Kafka is out of reach."""
+        """The partition count of every topic. Raises Interruption if Kafka is out of reach."""
         kafka = self._config.kafka
         try:
             topics = self._admin.list_topics(timeout=kafka.connect_timeout).topics

@@ -1,0 +1,78 @@
+"""Metrics, alerts and dashboards, checked by real Prometheus and promtool."""
+
+import json
+import runpy
+import subprocess
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+
+from tests.conftest import program
+from tests.servers.deployment import fetch
+from tests.servers.process import Process, free_port, wait_for
+from tests.service.samples import EVENT, LINEAR, MIXTURE, events
+
+CONFIG = Path(__file__).parents[2] / "config"
+BOARDS = {path.name: path.read_text(encoding="utf-8") for path in (CONFIG / "grafana/dashboards").glob("*.json")}
+
+
+def test_the_dashboards_are_those_that_the_code_generates():
+    assert runpy.run_path(str(CONFIG / "grafana/dashboards.py"))["FILES"] == BOARDS
+
+
+@pytest.mark.parametrize("arguments", ["check config prometheus.yml", "test rules alerts_test.yml"])
+def test_promtool_accepts_the_config_and_the_alerts(arguments):
+    done = subprocess.run(
+        [program("promtool"), *arguments.split()],
+        cwd=CONFIG / "prometheus",
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_every_panel_has_data_and_is_right_with_two_workers(deploy, tmp_path):
+    deployment, port = deploy({"m": LINEAR, "classes": MIXTURE}, state={"snapshot_interval": 0.2}), free_port()
+    workers = [deployment.launch(), deployment.launch()]
+    scrape = {
+        "job_name": "test",
+        "scrape_interval": "300ms",
+        "static_configs": [{"targets": [f"127.0.0.1:{each.port}" for each in workers]}],
+    }
+    (tmp_path / "prometheus.yml").write_text(json.dumps({"scrape_configs": [scrape]}))
+    flags = [
+        f"--config.file={tmp_path}/prometheus.yml",
+        f"--storage.tsdb.path={tmp_path}/data",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ]
+
+    def values(expression):
+        query = expression.replace("$__rate_interval", "1m").replace("$job", "test").replace("$model", ".*")
+        status, body = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': query})}")
+        assert status != 400, body
+        results = json.loads(body)["data"]["result"] if status == 200 else []
+        return [float(each["value"][1]) for each in results if each["value"][1] != "NaN"]
+
+    panels = [panel for board in BOARDS.values() for panel in json.loads(board)["panels"]]
+    queries = {panel["title"]: [target["expr"] for target in panel["targets"]] for panel in panels}
+    with Process([program("prometheus"), *flags], tmp_path / "prometheus.log"):
+        wait_for(lambda: values("sum(semastream_ready)") == [4], "Prometheus to see both workers ready")
+        for seed in range(3):
+            deployment.produce([*events(seed=seed), EVENT | {"id": "private-id", "arm": "private-text"}])
+            deployment.drain()
+        wait_for(lambda: values('semastream_model_events{model="m"}') == [6000, 6000], "the workers to agree")
+        assert len(panels) == 16
+        assert [title for title, own in queries.items() if not all(map(values, own))] == []
+        assert values("sum(semastream_events_total)") == [6003]
+        assert values(queries["Interval coverage"][0]) == [pytest.approx(0.95, abs=0.02)]
+        assert any(value == pytest.approx(1, rel=0.1) for value in values(queries["Variance components"][0]))
+        assert sum(values(queries["Class shares"][0])) == pytest.approx(1)
+
+    exposed = workers[0].get("/metrics")[1]
+    assert "private" not in exposed
+    linted = subprocess.run(
+        [program("promtool"), "check", "metrics"], input=exposed, capture_output=True, text=True, check=False
+    )
+    assert linted.returncode == 0, linted.stdout + linted.stderr
