@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from semastream_models.errors import ModelError
 from semastream_models.layout import Layout
 from semastream_models.options import Options
 from semastream_models.state import (
+    CLOCK,
     DETAILS,
     INDIVIDUALS,
     NEWS,
@@ -105,7 +108,10 @@ class Model(ABC, Generic[OptionsT]):
 
     def checkpoint(self, state: State) -> None:
         """Solve the parameters again, and sweep the next slice of the records in memory."""
-        slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING]), dtype=np.int64)
+        for shard in self.worn_shards(state):
+            if np.count_nonzero(state.records[state.shard_of == shard, N]) == state.sums[shard, INDIVIDUALS]:
+                self.recount(state, shard)
+        slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING] - 1e-6), dtype=np.int64)
         for _ in range(2):
             self.solve(state)
             found = next_to_sweep(state, slots)
@@ -148,8 +154,11 @@ class Model(ABC, Generic[OptionsT]):
         """The shards whose sums have lost too many digits to subtraction, and need a recount."""
         return []
 
-    def mend(self, sums: Floats, exact: Floats) -> None:
-        """Replace a shard's sums by those recomputed from all its records."""
+    def recount(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
+        """Rebuild a shard's sums from its records: those in memory, and arrays of those that are not."""
+        sums, parts = state.sums[shard], chain([state.records[state.shard_of == shard]], absent)
+        exact = np.sum([self.recompute(records, sums[CLOCK]) for records in parts], axis=0)
+        exact[CLOCK] = sums[CLOCK]
         np.copyto(sums, exact, where=~np.isnan(exact))
 
     def blank_sums(self, records: Floats, clock: float) -> Floats:

@@ -1,7 +1,7 @@
 """The four shrinkage estimators of chapter 3 of Ippel's thesis, for each individual's rate of ones.
 
 The thesis updates sums of squares about a moving mean, which go stale. Here the sums hold raw moments, so every
-estimator but `ml` equals its offline form after every event. Arcsines are unscaled: a = asin(1 − 2p) has variance 1 / n.
+estimator but `ml` equals its offline form after every event. Unscaled, a = asin(1 − 2p) has variance 1 / n.
 """
 
 import math

@@ -1,13 +1,13 @@
 """A model with its state in memory, and the slot of each individual."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain, repeat
+from itertools import repeat
 
 import numpy as np
 
 from semastream_models.compiled import Floats, Ints
 from semastream_models.kinds import Definition
-from semastream_models.state import CLOCK, FREE, NO_SLOT, Rows, State
+from semastream_models.state import FREE, NO_SLOT, Rows, State
 
 
 def first_origin(rows: Rows) -> Floats | None:
@@ -88,12 +88,8 @@ class Table:
         self._free += slots.tolist()
 
     def recount(self, shard: int, absent: Iterable[Floats] = ()) -> None:
-        """Rebuild a shard's sums from its records: those in memory, and arrays of those that are not."""
-        sums = self.sums[shard]
-        parts = chain([self.records[self.shard_of == shard]], absent)
-        exact = np.sum([self.model.recompute(records, sums[CLOCK]) for records in parts], axis=0)
-        exact[CLOCK] = sums[CLOCK]
-        self.model.mend(sums, exact)
+        """Recount a shard, and solve the parameters again."""
+        self.model.recount(self.state, shard, absent)
         self.model.solve(self.state)
 
     def _grow(self, capacity: int) -> None:

@@ -60,9 +60,7 @@ def test_units_change_no_prediction(x_scale, x_shift, y_scale, y_shift):
     data, tame, wild = stream(), Learner("sema", FORMULA, LEVELS), Learner("sema", FORMULA, LEVELS)
     expected = tame.learn(data)
     got = wild.learn(data | {"x": data["x"] * x_scale + x_shift, "y": data["y"] * y_scale + y_shift})
-    # The first few fits are barely determined, and magnify the rounding of the input.
-    np.testing.assert_allclose((got.predicted[1:] - y_shift) / y_scale, expected.predicted[1:], atol=1e-2)
-    np.testing.assert_allclose((got.predicted[50:] - y_shift) / y_scale, expected.predicted[50:], atol=1e-5)
+    np.testing.assert_allclose((got.predicted[1:] - y_shift) / y_scale, expected.predicted[1:], atol=1e-5)
     np.testing.assert_allclose((got.upper[50:] - y_shift) / y_scale, expected.upper[50:], atol=1e-4)
     assert wild.refit()["fixed"]["x:armb"] * x_scale / y_scale == pytest.approx(
         tame.refit()["fixed"]["x:armb"], rel=1e-4

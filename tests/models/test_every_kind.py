@@ -180,6 +180,13 @@ def test_frozen_parameters_stay_while_individuals_learn(model):
     assert frozen.predict(take(data, [0])).predicted > before.predicted
 
 
+@every
+def test_the_weight_of_the_data_levels_off_under_a_half_life(model):
+    learner = Learner(**model, half_life=100)
+    learner.learn(stream())
+    assert learner.table.sums[0, learner.table.model.sums["weight"]] == pytest.approx(1 / (1 - 0.5**0.01))
+
+
 @keyed
 def test_old_data_fades_in_the_individual(model):
     data = stream()

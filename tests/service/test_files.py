@@ -80,6 +80,11 @@ def test_an_ambiguous_decimal_mark_is_asked_for(read):
     assert [read(content, formula, decimal=mark)[0][0][2] for mark in ("point", "comma")] == [1234, 1.234]
 
 
+def test_a_level_that_may_be_a_slip_is_pointed_out(read):
+    _, job = read(CLEAN + "9,1,1,mon\n9,1,1,süd\n" * 20 + "9,1,1,mon.\n")
+    assert job.doubts() == ["only one row has the level 'mon.' of day: correct it if it is a slip"]
+
+
 def test_bad_rows_are_counted_and_shown_by_line(read):
     rows, job = read("Title\n" + CLEAN + '9,70,tall,mon\n\n9,70,NA,mon\n9,70,1,\n9,70,5,1,mon\n"a\nb",NA,1,mon\n9,70\n')
     assert rows[:3] == EVENTS

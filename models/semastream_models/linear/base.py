@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -210,9 +210,9 @@ class Linear(Model[LinearOptionsT]):
         worn = state.sums[:, self.sums["peaks"]] > _WORN * state.sums[:, self.frame.watched].clip(min=0.0)
         return np.flatnonzero(worn.any(axis=1)).tolist() if self.id_field else []
 
-    def mend(self, sums: Floats, exact: Floats) -> None:
-        super().mend(sums, exact)
-        sums[self.sums["peaks"]] = 0.0
+    def recount(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
+        super().recount(state, shard, absent)
+        state.sums[shard, self.sums["peaks"]] = 0.0
 
     def live_fit(self, state: State, sums: Sums) -> Fit:
         return self.current(state.params) if self.frozen else self.estimate(sums, cautious=False)

@@ -131,10 +131,14 @@ class Sema(Linear[SemaOptions]):
             freedom = max(events - np.count_nonzero(covariance.diagonal()), min(events, 1.0))
             return Fit(beta, np.zeros((0, 0)), float(squares / freedom), covariance)
         gamma = self._variance_ratio(sums)
+        if cautious:
+            # With no degrees of freedom left for σ², the likelihood grows for ever with Γ. So Γ has to earn its size.
+            freedom = max(sums.noise[1] - np.count_nonzero(covariance.diagonal()), 0.0)
+            limit = min(20.0 * (1.0 + freedom) ** 3, _MAX_RATIO)
+            gamma = gamma / max(float(np.vdot(gamma, self.mean_zz(sums.gram))) / limit, 1.0)
         # The moments give Γ. The scale comes from E[e'Re] = σ² (tr R + tr AΓ), whose sums hold every event.
         expected = events - sums.fit[1] + np.vdot(self.total_a(sums), gamma)
-        excess = max(float(np.vdot(gamma, self.mean_zz(sums.gram))) / _MAX_RATIO, 1.0) if cautious else 1.0
-        return Fit(beta, gamma / excess, float(squares / max(expected, 1e-9 * events)), covariance)
+        return Fit(beta, gamma, float(squares / max(expected, 1e-9 * events)), covariance)
 
     def _variance_ratio(self, sums: Sums) -> Floats:
         mean_zz, mass = self.mean_zz(sums.gram), max(sums.mass[0], 1e-300)

@@ -82,7 +82,8 @@ def absorb(
 ) -> None:
     """Add the row that was just forecast to its record and to the sums. Leaves the record loaded in `work`."""
     parts, sums = record_parts(frame, record), sums_parts(frame, shard_sums)
-    sums.weight[0] += age.weight * share_in(frame.fading, shard_sums, age.clock)
+    share = share_in(frame.fading, shard_sums, age.clock)
+    sums.weight[0] += age.weight * share
     work.w[frame.width - 1] = y
     leverage = weight * dot(work.z, work.kz)
     if renewing or not 0.0 <= leverage <= _MAX_LEVERAGE:

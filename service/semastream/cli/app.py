@@ -1,5 +1,6 @@
 """The list of commands, and how they fail."""
 
+import io
 import sys
 
 import typer
@@ -24,6 +25,8 @@ for command in (
 
 def run() -> None:
     set_up_logging()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="semastream")
     except (Refusal, Interruption) as error:

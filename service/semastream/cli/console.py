@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from semastream.config import Config
-from semastream.files.job import Rejected
+from semastream.files.job import Job
 from semastream_models.linear.describe import report_description
 from semastream_models.model import Criterion
 from semastream_models.table import Table
@@ -59,7 +59,10 @@ def progress(description: str, total: int | None) -> Iterator[Callable[[int], No
         yield lambda count: bar.advance(task, count)
 
 
-def show_rejected(rejected: Rejected) -> None:
+def show_rejected(job: Job) -> None:
+    for doubt in job.doubts():
+        complain(f"note: {doubt}")
+    rejected = job.rejected
     if count := rejected.reasons.total():
         reasons = ", ".join(f"{number} {reason}" for reason, number in rejected.reasons.most_common())
         more = [f"and {count - len(rejected.examples)} more"] if count > len(rejected.examples) else []

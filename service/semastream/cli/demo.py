@@ -65,7 +65,7 @@ def demo(
         run = _play(deployed, batches, events, truths)
         tables = stored_tables(deployed, refit)
     if job is not None:
-        show_rejected(job.rejected)
+        show_rejected(job)
     if as_json or job is not None or not console.is_terminal:
         counts = {"rejected": run.rejected, "predictions": run.predictions}
         show_models(tables, counts, refit=refit, describe=False, as_json=as_json)

@@ -53,7 +53,7 @@ def replay(
     ):
         run = Replay(job, written, tracing=plot is not None)
         run.run(advance)
-    show_rejected(job.rejected)
+    show_rejected(job)
     tables = {name: learner.table for name, learner in run.learners.items()}
     show_models(tables, {"rejected": job.rejected.reasons.total()}, refit=refit, describe=describe, as_json=as_json)
     if plot is not None:
@@ -76,7 +76,7 @@ def send(
             count += len(lines)
             advance(len(lines))
         sender.finish()
-    show_rejected(job.rejected)
+    show_rejected(job)
     print(f"Sent {count} events to {topic}.")
 
 
@@ -102,9 +102,9 @@ def init(
     settings = formula_settings(formula, kind, id_field)
     job = Job.open(file, settings, encoding, decimal)
     if not sum(bool(chunk.decoded.events) for chunk in job.chunks()):
-        show_rejected(job.rejected)
+        show_rejected(job)
         raise Refusal(f"no row of {file} suits this model")
-    show_rejected(job.rejected)
+    show_rejected(job)
     for name, model in job.config.models.items():
         settings["models"][name] |= {"levels": model.levels} if model.levels else {}
     topics = KafkaConfig(bootstrap_servers=kafka).model_dump(

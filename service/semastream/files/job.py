@@ -11,6 +11,7 @@ from semastream.config import Config, validate, with_environment
 from semastream.errors import Refusal
 from semastream.events.decoded import Decoded
 from semastream.events.decoder import OPERATION, Decoder
+from semastream.events.values import shown
 from semastream.files.cells import Decimal
 from semastream.files.sources import Line, Source, chunks, survey
 from semastream_models import Formula, ModelError
@@ -83,6 +84,17 @@ class Job:
             found = {variable: levels for variable in undeclared if (levels := source.tallies[variable].levels())}
             filled[name] = {**settings["models"][name], "levels": model.levels | found}
         return Job(validate({**settings, "models": filled}), source)
+
+    def doubts(self) -> list[str]:
+        """Levels that only one row has, in a column whose other levels are common. They may be slips."""
+        factors = {name: levels for model in self.config.models.values() for name, levels in model.levels.items()}
+        counts = {name: self.source.tallies[name].texts for name in factors if name in self.source.tallies}
+        return [
+            f"only one row has the level {shown(level)} of {name}: correct it if it is a slip"
+            for name, own in counts.items()
+            for level in factors[name]
+            if own[level] == 1 and own.total() > 10 * len(own)
+        ]
 
     def chunks(self, size: int = 4096) -> Iterator[Chunk]:
         """The file, decoded as the router would decode it."""
