@@ -1,8 +1,10 @@
 """Kafka clients, with the properties that the service's guarantees and speed rest on."""
 
 import logging
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -12,6 +14,7 @@ from confluent_kafka.admin import AdminClient
 from semastream.config import KafkaConfig
 from semastream.errors import Interruption, Refusal
 
+T = TypeVar("T")
 C = TypeVar("C", AdminClient, Consumer, Producer)
 
 log = logging.getLogger("semastream.kafka")
@@ -92,6 +95,31 @@ def kafka_faults() -> Iterator[None]:
         yield
     except KafkaException as error:
         raise Interruption(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}") from None
+
+
+def bounded(call: Callable[[], object], seconds: float) -> None:
+    """Make a call on a thread of its own, and abandon it there if it takes too long.
+
+    When a broker goes away at the wrong moment, some of librdkafka's calls block past their timeout, or for ever.
+    """
+    outcome: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name=threading.current_thread().name, daemon=True).start()
+    answer(outcome, seconds)
+
+
+def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:
+    """The result of a request, or an Interruption if none comes."""
+    try:
+        return future.result(seconds)
+    except TimeoutError:
+        raise Interruption("Kafka at kafka.bootstrap_servers does not answer") from None
 
 
 def produce(client: Producer, topic: str, value: bytes | None, **more: Any) -> None:

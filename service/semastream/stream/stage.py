@@ -9,8 +9,9 @@ import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import compress, filterfalse
 from typing import Any, NamedTuple
 
@@ -20,13 +21,14 @@ from semastream.config import Config
 from semastream.errors import Interruption
 from semastream.metrics import Metrics
 from semastream.stream import clients
-from semastream.stream.clients import TIMEOUT, kafka_faults
+from semastream.stream.clients import TIMEOUT, bounded, kafka_faults
 from semastream.stream.topics import Topics, committed
 
 log = logging.getLogger(__name__)
 
 IDLE_WAIT = 0.25
 _TICK = 1.0
+_JOIN_TIMEOUT = 45.0
 _FIRST_BATCH = 1024
 _FIRST_BACKOFF, _LAST_BACKOFF = 0.1, 5.0
 
@@ -58,6 +60,7 @@ class Stage(ABC):
         self.at_work = False
         """Whether an assignment has begun, and not ended."""
         self._assigned: list[int] | None = None
+        self._clients: list[object] = []
         self._rebalanced = False
         self._stopping = threading.Event()
         self._transactional_id = f"{config.name}.{self.name}.{uuid.uuid4()}"
@@ -126,26 +129,41 @@ class Stage(ABC):
             stack.callback(self.close_session)
             self.topics.partitions()
             batch_bytes = self.open_session()
+            self._discard_clients()
             self.producer = clients.producer(
                 self.config.kafka, transactional_id=self._transactional_id, batch_bytes=batch_bytes
             )
-            stack.callback(self.producer.purge, blocking=False)
-            self.producer.init_transactions(TIMEOUT)
             self.consumer = clients.consumer(self.config.kafka, self._group)
-            stack.callback(self.consumer.close)
+            self._clients = [self.producer, self.consumer]
+            stack.callback(_try_briefly, self.consumer.close)
+            # This settles any transaction of the last session, and fences out a call that was abandoned there.
+            bounded(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
             stack.callback(self._end, cleanly=False)
             self._assigned = None
             self.consumer.subscribe(
-                [self.topic], on_assign=self._on_assign, on_revoke=self._on_revoke, on_lost=self._on_lost
+                [self.topic],
+                on_assign=self._on_assign,
+                on_revoke=self._on_revoke,
+                on_lost=partial(self._on_revoke, cleanly=False),
             )
             self._work()
             self._end(cleanly=True)
 
+    def _discard_clients(self) -> None:
+        """Destroying a client can block too, so the last session's are let go on another thread."""
+        if self._clients:
+            del self.producer, self.consumer
+            _try_briefly(self._clients.clear)
+
     def _work(self) -> None:
-        next_tick, idle = time.monotonic() + _TICK, False
+        assigned_at, next_tick, idle = time.monotonic(), time.monotonic() + _TICK, False
         while not (self._stopping.is_set() and self.has_finished(idle=idle)):
             if self._assigned is not None and self.may_work() != self.at_work:
                 self._begin_or_pause(self._assigned)
+            if self._assigned is not None:
+                assigned_at = time.monotonic()
+            elif time.monotonic() > assigned_at + _JOIN_TIMEOUT:
+                raise Interruption(f"the group {self._group} gives no assignment")
             self._rebalanced = False
             first = self.consumer.poll(IDLE_WAIT if self.at_work else 0.05)
             messages = [] if first is None else self.gather(first)
@@ -164,13 +182,11 @@ class Stage(ABC):
         self._assigned, self._rebalanced = sorted(each.partition for each in partitions), True
         self._rebalances.inc()
 
-    def _on_revoke(self, *_: object) -> None:
-        self._assigned, self._rebalanced = None, True
-        self._end(cleanly=True)
-
-    def _on_lost(self, *_: object) -> None:
-        self._assigned, self._rebalanced = None, True
-        self._end(cleanly=False)
+    def _on_revoke(self, consumer: Consumer, _: object, *, cleanly: bool = True) -> None:
+        # A consumer whose closing was abandoned may still call back.
+        if consumer in self._clients:
+            self._assigned, self._rebalanced = None, True
+            self._end(cleanly=cleanly)
 
     def _begin(self, partitions: list[int]) -> None:
         # The generation in this metadata is what lets the broker refuse the offsets of a worker that was replaced.
@@ -240,14 +256,12 @@ class Stage(ABC):
         self.producer.begin_transaction()
         try:
             yield
-            self._send_offsets(
-                [TopicPartition(self.topic, p, offset, self.notes.get(p, "")) for p, offset in offsets.items()]
-            )
-            self._commit()
+            noted = [TopicPartition(self.topic, p, offset, self.notes.get(p, "")) for p, offset in offsets.items()]
+            bounded(partial(self._send_offsets, noted), TIMEOUT + 1)
+            bounded(self._commit, TIMEOUT + 1)
         except (KafkaException, Interruption):
             # This only spares readers the wait: the next session's producer, or the broker's timeout, would abort it.
-            with suppress(KafkaException):
-                self.producer.abort_transaction(1.0)
+            _try_briefly(partial(self.producer.abort_transaction, 1.0))
             raise
         self.committed |= offsets
         # Batches start small in each assignment, so that one too large for the transaction timeout is not repeated.
@@ -258,3 +272,8 @@ class Stage(ABC):
 
     def _commit(self) -> None:
         self.producer.commit_transaction(TIMEOUT)
+
+
+def _try_briefly(call: Callable[[], object]) -> None:
+    with suppress(KafkaException, Interruption):
+        bounded(call, 2.0)

@@ -11,7 +11,7 @@ from semastream.config import Config
 from semastream.errors import Interruption, Refusal
 from semastream.sealing import Unreadable, seal, unseal
 from semastream.stream import clients
-from semastream.stream.clients import TIMEOUT, describe, kafka_faults
+from semastream.stream.clients import TIMEOUT, answer, bounded, describe, kafka_faults
 
 DEFAULT_MESSAGE_BYTES = 1_000_000
 
@@ -53,7 +53,7 @@ class Topics:
         for name in sorted(needed - self.partitions().keys()):
             topic = NewTopic(name, wanted[name][0], kafka.replication_factor or -1, config=wanted[name][1])
             try:
-                self._admin.create_topics([topic], request_timeout=TIMEOUT)[name].result()
+                answer(self._admin.create_topics([topic], request_timeout=TIMEOUT)[name])
             except KafkaException as error:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise Refusal(f"cannot create the topic {name}: {describe(error)}") from None
@@ -77,7 +77,7 @@ class Topics:
         """The topic's max.message.bytes, or None if the broker will not say."""
         resource = ConfigResource(ConfigResource.Type.TOPIC, topic)
         try:
-            settings = self._admin.describe_configs([resource], request_timeout=1.0)[resource].result()
+            settings = answer(self._admin.describe_configs([resource], request_timeout=1.0)[resource])
         except KafkaException:
             return None
         return int(settings["max.message.bytes"].value) if "max.message.bytes" in settings else None
@@ -85,7 +85,7 @@ class Topics:
     def running_workers(self) -> int:
         group = self._config.updater_group
         with kafka_faults():
-            return len(self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group].result().members)
+            return len(answer(self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group]).members)
 
     @contextmanager
     def reader(self, group: str) -> Iterator[Consumer]:
@@ -95,7 +95,7 @@ class Topics:
             with kafka_faults():
                 yield reader
         finally:
-            reader.close()
+            bounded(reader.close, TIMEOUT)
 
     def births(self, models: Iterable[str]) -> dict[str, list[int]]:
         """For every model there has been, where in the shard topic its events begin. New models are born now.
