@@ -20,7 +20,12 @@ from semastream.config import validate
 from tests.servers.process import Process, free_port, wait_for
 
 SEMASTREAM = [sys.executable, "-m", "semastream"]
-QUICK = {"session.timeout.ms": 3000, "heartbeat.interval.ms": 300, "transaction.timeout.ms": 4000}
+QUICK = {
+    "session.timeout.ms": 3000,
+    "heartbeat.interval.ms": 300,
+    "transaction.timeout.ms": 4000,
+    "max.poll.interval.ms": 15_000,
+}
 """Client settings with which a dead worker is noticed in seconds."""
 
 _ROOT = Path(__file__).parents[2]

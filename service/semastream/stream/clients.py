@@ -34,6 +34,7 @@ CONSUMER = {
     "partition.assignment.strategy": "roundrobin",
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 1000,
+    "max.poll.interval.ms": 60_000,  # also how long a rebalance waits for a member that never rejoins
     "queued.max.messages.kbytes": 8192,
     "queued.min.messages": 10_000,
     "max.partition.fetch.bytes": 262_144,

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 IDLE_WAIT = 0.25
 _TICK = 1.0
-_JOIN_TIMEOUT = 45.0
+_JOIN_TIMEOUT = 90.0
 _FIRST_BATCH = 1024
 _FIRST_BACKOFF, _LAST_BACKOFF = 0.1, 5.0
 
