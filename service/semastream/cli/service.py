@@ -42,7 +42,9 @@ def serve(config: options.ConfigPath) -> None:
             log.info("metrics, health and lookups are on port %d", port)
             _tune_interpreter()
             worker.start()
-            worker.ended.wait()
+            # Python runs signal handlers on this thread only, and one that lands on another does not wake it.
+            while not worker.ended.wait(0.25):
+                pass
         except KeyboardInterrupt:
             log.info("stopping")
         for number in (signal.SIGTERM, signal.SIGINT):
