@@ -59,8 +59,10 @@ def test_every_panel_has_data_and_is_right_with_two_workers(deploy, tmp_path):
     queries = {panel["title"]: [target["expr"] for target in panel["targets"]] for panel in panels}
     with Process([program("prometheus"), *flags], tmp_path / "prometheus.log"):
         wait_for(lambda: values("sum(semastream_ready)") == [4], "Prometheus to see both workers ready")
-        for seed in range(3):
-            deployment.produce([*events(seed=seed), EVENT | {"id": "private-id", "arm": "private-text"}])
+        for start in range(0, 6000, 2000):
+            deployment.produce(
+                [*events(6000)[start : start + 2000], EVENT | {"id": "private-id", "arm": "private-text"}]
+            )
             deployment.drain()
         wait_for(lambda: values('semastream_model_events{model="m"}') == [6000, 6000], "the workers to agree")
         assert len(panels) == 16
