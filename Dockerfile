@@ -13,7 +13,7 @@ ENV PATH=/opt/semastream/bin:$PATH \
     SEMASTREAM_HTTP__HOST=0.0.0.0
 RUN useradd --system --uid 10001 semastream && install -d -o semastream /var/cache/semastream
 USER 10001
-RUN python -m semastream_models.precompile
+RUN python -m semastream.precompile
 EXPOSE 9108
 HEALTHCHECK --interval=15s --timeout=5s --start-period=60s \
     CMD ["python", "-c", "import os, urllib.request as u; u.urlopen(f'http://127.0.0.1:{os.getenv(\"SEMASTREAM_HTTP__PORT\", 9108)}/healthz', timeout=4)"]

@@ -17,6 +17,7 @@ Ints = NDArray[np.int64]
 Positions = NDArray[np.uint64]
 """Indices that kernels use often. Unsigned ones are spared the test for counting from the end."""
 Flags = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -80,20 +81,25 @@ class _Part(CPUDispatcher):  # type: ignore[misc]
         raise TypeError(f"only kernels can call {self.__name__}: to compile faster, it has no wrapper for Python")
 
 
-def _part(function: F, *, inline: bool) -> F:
-    dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+def _part(function: F, **options: bool) -> F:
+    dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS | options)(function)
     dispatcher.__class__ = _Part
     return cast(F, dispatcher)
 
 
 def part(function: F) -> F:
     """A part of kernels, which allocates nothing."""
-    return _part(function, inline=False)
+    return _part(function, forceinline=False)
 
 
 def small_part(function: F) -> F:
     """A part that is compiled into each caller, because passing its arrays would cost more than its work."""
-    return _part(function, inline=True)
+    return _part(function, forceinline=True)
+
+
+def exact_part(function: F) -> F:
+    """A small part whose arithmetic is rounded just as it is written."""
+    return _part(function, forceinline=True, fastmath=False)
 
 
 def view_part(function: F) -> F:

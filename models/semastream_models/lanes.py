@@ -1,4 +1,4 @@
-"""Eight floats at a time, for kernels.
+"""Eight floats at a time, or a block of bytes, for kernels.
 
 The vectors and matrices of a model are too short for LLVM's loop vectoriser: its checks cost more than the loop. These
 few operations let a kernel ask for vector instructions outright. LLVM splits them to fit whatever the processor has.
@@ -13,8 +13,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
+BLOCK = 32
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_BYTES = ir.VectorType(ir.IntType(8), BLOCK)
 _FAST = ("reassoc", "contract", "nsz")
 
 
@@ -32,16 +34,16 @@ _lanes = LanesType()
 register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    if kind.layout != "C" or kind.dtype != types.float64:
-        raise TypeError(f"lanes need a contiguous array of float64, not {kind}")
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, *, vector: Any = _VECTOR) -> Any:
+    if kind.layout != "C" or context.get_data_type(kind.dtype) != vector.element:
+        raise TypeError(f"this needs a contiguous array of {vector.element}, not {kind}")
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None))
+def _spread(builder: Any, scalar: Any, vector: Any = _VECTOR) -> Any:
+    first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None))
 
 
 def _zeros(_: Any) -> Any:
@@ -89,6 +91,17 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
+def _copy_block(_: Any, source: Any, start: Any, target: Any, at: Any, mark: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        block = builder.load(_address(context, builder, source, *values[:2], vector=_BYTES), align=1)
+        builder.store(block, _address(context, builder, target, *values[2:4], vector=_BYTES), align=1)
+        marks = builder.icmp_unsigned("==", block, _spread(builder, values[4], _BYTES))
+        before = builder.cttz(builder.bitcast(marks, ir.IntType(BLOCK)), cgutils.false_bit)
+        return builder.zext(before, cgutils.intp_t)
+
+    return types.intp(source, types.intp, target, types.intp, types.uint8), generate
+
+
 zeros = intrinsic(_zeros)
 """zeros()"""
 load = intrinsic(_load)
@@ -101,3 +114,5 @@ add_across = intrinsic(_add_across)
 """add_across(lanes): their sum."""
 prefetch = intrinsic(_prefetch)
 """prefetch(array, offset): start bringing those lanes into the cache."""
+copy_block = intrinsic(_copy_block)
+"""copy_block(source, start, target, at, mark): copy BLOCK bytes, and count those that come before the first mark."""

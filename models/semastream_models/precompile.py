@@ -23,7 +23,11 @@ def warm_up(definition: Definition) -> None:
         table.recount(0)
 
 
-if __name__ == "__main__":
+def warm_up_every_kind() -> None:
     for scenario in SCENARIOS.values():
         warm_up(Definition.of(**scenario(individuals=2).model))
     warm_up(Definition.of("sema", "y ~ (1 | id)", method="paper"))
+
+
+if __name__ == "__main__":
+    warm_up_every_kind()

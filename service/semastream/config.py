@@ -72,7 +72,8 @@ class KafkaConfig(Section):
     client: dict[str, Annotated[SecretStr, BeforeValidator(_as_text)]] = {}
     partitions: Count = 4
     replication_factor: Count | None = None
-    batch_size: Annotated[int, Field(gt=0, le=1_000_000)] = 5000
+    batch_size: Annotated[int, Field(gt=0, le=1_000_000)] = 20_000
+    batch_wait: Annotated[float, Field(ge=0.001, le=1)] = 0.02
     connect_timeout: Seconds = 10
     start_from: Literal["earliest", "latest"] | None = None
 

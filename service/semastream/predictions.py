@@ -1,94 +1,69 @@
 """Predictions as they leave the service: as JSON, and as error totals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import repeat
 from typing import Any
 
 import msgspec
 import numpy as np
+import orjson
 
-from semastream_models.compiled import Floats
+from semastream.weaving import Cells, weave
+from semastream_models.compiled import Floats, Ints
 from semastream_models.model import Model
 from semastream_models.state import COUNT, DETAILS, LOWER, POPULATION, PREDICTED, UPPER
 
-_encode = msgspec.json.Encoder().encode
+_ESTIMATES = ("predicted", "lower", "upper", "population", "updated")
 
+_encoder = msgspec.json.Encoder()
 
-class TopicSource(msgspec.Struct, gc=False):
-    topic: str
-    partition: int
-    offset: int
-
-
-class FileSource(msgspec.Struct, gc=False):
-    file: str
-    line: int
-
-
-class _Prediction(msgspec.Struct, gc=False, omit_defaults=True):
-    model: str
-    id: str | None
-    n: int
-    observed: float | None
-    predicted: float
-    lower: float
-    upper: float
-    population: float
-    updated: float
-    effects: Any = None
-    membership: Any = None
-    source: Any = None
+Source = dict[str, str | list[str] | Ints]
+"""The fields of a prediction's `source`: each the same text for all rows, or a column."""
 
 
 def encode(
     name: str,
     model: Model[Any],
-    ids: Sequence[str] | None,
+    ids: list[str] | None,
     observed: Floats,
     out: Floats,
-    sources: Iterable[object],
+    source: Source,
     passthrough: Sequence[bytes] | None = None,
 ) -> list[bytes]:
     """One JSON object for each row of a model's output. A response that is NaN becomes null."""
-    effects: Iterable[Any] = repeat(None)
-    membership: Iterable[Any] = repeat(None)
-    details = out[:, DETAILS:]
+    fields: dict[str, Any] = {"model": name, "id": ids, "n": out[:, COUNT].astype(np.int64), "observed": observed}
+    fields |= zip(_ESTIMATES, out[:, PREDICTED:DETAILS].T, strict=True)
     if model.details_key == "membership":
-        counts = np.count_nonzero(~np.isnan(details), axis=1).tolist()
-        membership = [row[:count] for row, count in zip(details.tolist(), counts, strict=True)]
+        # The classes that are not in use come last, and are NaN.
+        fields["membership"] = Cells(_dump(out[:, DETAILS:])[1:-1].replace(b",null", b"").replace(b"],", b"]\n"))
     else:
-        effects = _effects(model.details, details)
-    counts, numbers = out[:, COUNT].astype(np.int64).tolist(), map(_floats, out[:, PREDICTED:DETAILS].T)
-    columns = (repeat(name), repeat(None) if ids is None else ids, counts, _floats(observed), *numbers)
-    encoded = list(map(_encode, map(_Prediction, *columns, effects, membership, sources)))
-    if passthrough is None:
-        return encoded
-    return [
-        own if len(more) <= 2 else own[:-1] + b"," + more[1:] for own, more in zip(encoded, passthrough, strict=True)
-    ]
+        fields["effects"] = dict(zip(model.details, out[:, DETAILS:].T, strict=True))
+    *parts, closing = _parts(fields | ({"source": source} if source else {}))
+    if passthrough is not None:
+        parts.append(Cells(b"\n".join([b"," + each[1:-1] if len(each) > 2 else b"" for each in passthrough])))
+    return weave([*parts, closing], len(out))
 
 
-def _floats(column: Floats) -> Iterable[float]:
-    """Python floats that are made one at a time. A list of them all would not fit the processor's cache."""
-    return column.data
+def _parts(value: Any) -> Iterator[bytes | Cells]:
+    """The JSON of a value in which lists and arrays stand for columns."""
+    if isinstance(value, Cells):
+        yield value
+    elif isinstance(value, list):
+        yield Cells(_encoder.encode_lines(value))
+    elif isinstance(value, np.ndarray):
+        yield Cells(memoryview(_dump(value))[1:-1], b",")
+    elif isinstance(value, dict) and value:
+        for at, (key, inner) in enumerate(value.items()):
+            yield (b"," if at else b"{") + _encoder.encode(key) + b":"
+            yield from _parts(inner)
+        yield b"}"
+    else:
+        yield _encoder.encode(value)
 
 
-def _effects(names: tuple[str, ...], values: Floats) -> Iterable[Any]:
-    if names and (struct := _effects_struct(names)):
-        return map(struct, *map(_floats, values.T))
-    return [dict(zip(names, row, strict=True)) for row in values.tolist()]
-
-
-@cache
-def _effects_struct(names: tuple[str, ...]) -> Any:
-    """A struct encodes faster than a dict, but cannot have a quote or a control character in a field's name."""
-    fields = {f"effect{at}": name for at, name in enumerate(names)}
-    try:
-        return msgspec.defstruct("Effects", list(fields), rename=fields, gc=False)
-    except ValueError:
-        return None
+def _dump(numbers: Floats | Ints) -> bytes:
+    """orjson reads an array's memory, where msgspec would need an object for each number."""
+    return orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @dataclass

@@ -50,7 +50,7 @@ class Replay:
         due = np.flatnonzero(~events.rows.forget)
         events, file = events.take(due), self._job.source.path.name
         positions = events.positions.tolist()
-        sources = (predictions.FileSource(file, chunk.lines[position].number) for position in positions)
+        source: predictions.Source = {"file": file, "line": np.array([chunk.lines[at].number for at in positions])}
         model = self.learners[name].table.model
-        values = predictions.encode(name, model, events.ids, events.rows.y, out[due], sources, events.passthrough)
+        values = predictions.encode(name, model, events.ids, events.rows.y, out[due], source, events.passthrough)
         return zip(positions, values, strict=True)

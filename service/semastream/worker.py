@@ -9,6 +9,7 @@ from confluent_kafka import TopicPartition
 from semastream.config import Config
 from semastream.errors import Refusal
 from semastream.metrics import Metrics
+from semastream.precompile import warm_up_json
 from semastream.state.connection import check_eviction
 from semastream.state.store import Store
 from semastream.state.stored import StoredModel
@@ -56,6 +57,7 @@ class Worker:
         ]
         _choose_start(self.config, topics, has_learned=any(offsets))
         log.info("loading the kernels (the first time, compiling them takes up to a minute)")
+        warm_up_json()
         for model in self.config.models.values():
             warm_up(model.definition)
 

@@ -30,6 +30,9 @@ class Faults:
 
     def add_worker(self, **environment):
         environment["CRASH_STEP_FILE"] = str(self._step_file)
+        # Every other worker has batches so small that they are always full, and so commits in the background.
+        if len(self.deployment.workers) % 2:
+            environment["SEMASTREAM_KAFKA__BATCH_SIZE"] = "400"
         self.workers.append(
             self.deployment.launch(launcher=[sys.executable, "-m", "tests.chaos.victim"], environment=environment)
         )

@@ -35,10 +35,12 @@ class LossyProxy:
             doomed = False
             while data := (source := select.select([client, server], [], [])[0][0]).recv(1 << 20):
                 if source is client:
-                    doomed = doomed or (self.armed.is_set() and b"\r\nEVAL\r\n" in data[:32])
+                    doomed = doomed or (self.armed.is_set() and data.endswith(b"\r\nEXEC\r\n"))
                     server.sendall(data)
                 elif doomed:
-                    return self.armed.clear()
+                    # A transaction's commands are each acknowledged. Its own reply is the array that follows them.
+                    if b"*" in data:
+                        return self.armed.clear()
                 else:
                     client.sendall(data)
         return None

@@ -10,12 +10,12 @@ from semastream.cli import main
 # For each step, the thread that takes it and the method after which the worker dies.
 STEPS = {
     "router produced": ("router", "Router._route"),
-    "router sent offsets": ("router", "Router._send_offsets"),
-    "router committed": ("router", "Router._commit"),
+    "router sent offsets": ("router", "Transactions._send_offsets"),
+    "router committed": ("router", "Transactions._commit"),
     "updater learned": ("updater", "Updater._apply"),
     "updater produced": ("updater", "Updater._publish"),
-    "updater sent offsets": ("updater", "Updater._send_offsets"),
-    "updater committed": ("updater", "Updater._commit"),
+    "updater sent offsets": ("updater", "Transactions._send_offsets"),
+    "updater committed": ("updater", "Transactions._commit"),
     "snapshot copied": ("updater", "Cache.snapshot"),
     "snapshot of one shard written": ("snapshot", "Store.write"),
     "snapshot written": ("updater", "Cache.settle"),
@@ -26,11 +26,12 @@ def _rig():
     from semastream.state.cache import Cache
     from semastream.state.store import Store
     from semastream.stream.router import Router
+    from semastream.stream.transactions import Transactions
     from semastream.stream.updater import Updater
 
     armed = []
     signal.signal(signal.SIGUSR1, lambda *_: armed.append(Path(os.environ["CRASH_STEP_FILE"]).read_text()))
-    classes = {each.__name__: each for each in (Router, Updater, Cache, Store)}
+    classes = {each.__name__: each for each in (Router, Updater, Transactions, Cache, Store)}
 
     def fatal(step, thread, method):
         def run(self, *arguments, **options):

@@ -184,19 +184,18 @@ FUZZED = decoder(m=LINEAR | {"passthrough": ["ref"]}, n=MIXTURE)
 
 @settings(max_examples=600)
 @given(st.lists(objects | mangled | st.binary(max_size=12) | st.none(), min_size=1, max_size=5))
-def test_any_bytes_are_accounted_for_and_fare_alike_in_any_batch(payloads):
-    def fates(decoded, start=0):
+def test_any_bytes_are_accounted_for_and_fare_in_a_scanned_batch_as_they_do_alone(payloads):
+    def fates(decoded):
         taken = [
-            (start + position, name, events.ids[at], events.rows.values[at].tolist(), str(events.rows.y[at]))
+            (position, name, events.ids[at], events.rows.values[at].tolist(), str(events.rows.y[at] + 0.0))
             for name, events in decoded.events.items()
             for at, position in enumerate(events.positions.tolist())
         ]
-        return sorted(taken), [(start + each.position, *each[1:]) for each in decoded.rejections]
+        return sorted(taken), decoded.rejections
 
     together = FUZZED.decode(payloads)
     taken, refused = fates(together)
     assert len({each[0] for each in taken + refused}) + together.tombstones == len(payloads)
     assert all(np.isfinite(events.rows.values).all() for events in together.events.values())
-    # A tombstone beside a message sends it down the slow path.
-    alone = [fates(FUZZED.decode([each, None]), at) for at, each in enumerate(payloads)]
+    alone = [fates(FUZZED.decode_each(payloads, np.array([at]))) for at in range(len(payloads))]
     assert (taken, refused) == tuple([fate for each in alone for fate in each[part]] for part in (0, 1))

@@ -1,5 +1,7 @@
 """The cache and the store on real Redis, without Kafka."""
 
+import time
+from concurrent.futures import Future, wait
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.config import validate
-from semastream.errors import Refusal
+from semastream.errors import Interruption, Refusal
 from semastream.metrics import Metrics
 from semastream.sealing import Unreadable, seal, unseal
 from semastream.state.cache import Cache
@@ -19,6 +21,7 @@ from semastream.state.store import SNAPSHOT, Fenced, Store
 from semastream.state.stored import StoredModel, shards_of
 from semastream_models import Learner
 from semastream_models.simulate import mixture
+from tests.chaos.proxy import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
 from tests.service.samples import LINEAR
 
@@ -27,14 +30,16 @@ from tests.service.samples import LINEAR
 def own(own_redis):
     """Makes what an updater holds: some shards of one model."""
 
-    def make(model=LINEAR, shards=range(4), cache_size=1000):
+    def make(model=LINEAR, shards=range(4), cache_size=1000, interval=3600):
         config = validate(
             {"redis": {"url": own_redis.url}, "state": {"shards": 4, "cache_size": cache_size}, "models": {"m": model}}
         )
         store = Store(config)
         cache = Cache(config, "m", store, Metrics(), headroom=100)
         cache.claim(shards, lambda: {"m": [0] * 4})
-        keeper = Keeper([cache], interval=3600)
+        commits = [Future()]
+        commits[0].set_result(None)
+        keeper = Keeper([cache], interval, lambda: commits[-1])
         keeper.save()
 
         def learn(data, forget=False):
@@ -52,7 +57,7 @@ def own(own_redis):
             whole.load_all(lambda _: None)
             return whole.table
 
-        return SimpleNamespace(store=store, cache=cache, keeper=keeper, learn=learn, stored=stored)
+        return SimpleNamespace(store=store, cache=cache, keeper=keeper, commits=commits, learn=learn, stored=stored)
 
     return make
 
@@ -117,11 +122,67 @@ def test_a_write_that_arrives_twice_counts_once(own):
     owner = own()
     token, snapshot = owner.store.snapshots("m", 1)[0]
     for _ in range(2):
-        owner.store.write("m", 0, (token, b"next"), snapshot, [("a", b"1")])
-    owner.store.write("m", 0, (b"next", b"last"), snapshot, [("a", b"2")])
+        owner.store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
+    owner.store.write("m", 0, (b"next", b"last"), snapshot, {"a": b"2"}.items)
     with pytest.raises(Fenced):
-        owner.store.write("m", 0, (token, b"next"), snapshot, [("a", b"1")])
+        owner.store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
     assert owner.store.client.hget(owner.store.key("m", 0), "a") == b"2"
+
+
+def test_a_write_whose_reply_is_lost_counts_once(own, own_redis):
+    token, snapshot = own().store.snapshots("m", 1)[0]
+    with LossyProxy(own_redis.port) as proxy:
+        store = Store(validate({"redis": {"url": proxy.url}, "models": {"m": LINEAR}}))
+        proxy.armed.set()
+        store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
+        assert not proxy.armed.is_set()
+        assert store.read("m", {0: ["a"]}) == {0: (b"next", [b"1"])}
+
+
+def test_a_new_owner_that_comes_during_a_write_stops_all_of_it(own):
+    former = own()
+    token, snapshot = former.store.snapshots("m", 1)[0]
+
+    def records():
+        yield from ((f"early {at}", b"1") for at in range(2000))
+        own()
+        yield "late", b"1"
+
+    with pytest.raises(Fenced):
+        former.store.write("m", 0, (token, b"next"), snapshot, records)
+    assert former.store.scan("m", 0, 0, 10_000) == (0, {})
+
+
+@pytest.mark.parametrize("succeeds", [True, False])
+def test_a_snapshot_waits_for_the_commit_that_it_reflects(own, succeeds):
+    owner = own()
+    owner.commits.append(Future())
+    owner.learn(stream(100, individuals=10))  # the first events start a snapshot at once
+    assert not wait([owner.keeper._write], timeout=0.3).done
+    if succeeds:
+        owner.commits[-1].set_result(None)
+        assert owner.stored().sums[:, 0].sum() == 100
+    else:
+        owner.commits[-1].set_exception(Interruption("aborted"))
+        with pytest.raises(Interruption, match="aborted"):
+            owner.keeper.save()
+        assert not own().cache.seen
+
+
+def test_the_shards_are_written_in_turn_and_each_within_the_interval(own, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr("semastream.state.keeper.time", clock)
+    monkeypatch.setattr("semastream.state.cache.time", SimpleNamespace(**vars(clock), time=time.time))
+    now = 100.0
+    owner, written = own(interval=4), []
+    owner.cache.offsets.update(dict.fromkeys(range(4), 7))
+    assert owner.keeper.unsaved_since() == 100
+    for now in (100.5, 101.1, 101.2, 103.1, 104.1):  # noqa: B007 - the clock reads it
+        owner.keeper.tend()
+        owner.keeper._settle()
+        offsets = [each.snapshot.offset for each in owner.store.snapshots("m", 4)]
+        written.append((offsets.count(7), owner.keeper.unsaved_since()))
+    assert written == [(0, 100), (1, 100), (1, 100), (3, 100), (4, None)]
 
 
 def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own):

@@ -1,8 +1,6 @@
 """What decoding a batch of messages gives."""
 
-from collections.abc import Sequence
 from enum import StrEnum
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -55,18 +53,15 @@ class Events(NamedTuple):
     passthrough: list[bytes] | None
     """For a model with passthrough fields, a one-line JSON object of those that each event has."""
 
-    @staticmethod
-    def join(runs: Sequence["Events"]) -> "Events":
-        """Runs of one model's events, end to end."""
-        if len(runs) == 1:
-            return runs[0]
-        positions, ids, rows, passthrough = zip(*runs, strict=True)
+    def merge(self, other: "Events") -> "Events":
+        """These and other events of the same model and batch, in order."""
+        positions = np.concatenate([self.positions, other.positions])
         return Events(
-            np.concatenate(positions),
-            None if ids[0] is None else list(chain.from_iterable(ids)),
-            Rows._make(map(np.concatenate, zip(*rows, strict=True))),
-            None if passthrough[0] is None else list(chain.from_iterable(passthrough)),
-        )
+            positions,
+            self.ids and self.ids + (other.ids or []),
+            Rows._make(map(np.concatenate, zip(self.rows, other.rows, strict=True))),
+            self.passthrough and self.passthrough + (other.passthrough or []),
+        ).take(positions.argsort(kind="stable"))
 
     def take(self, rows: Ints) -> "Events":
         """A selection of the events."""
@@ -84,3 +79,9 @@ class Decoded(NamedTuple):
     rejections: list[Rejection]
     """At most one per message, in order."""
     tombstones: int
+
+    def merge(self, other: "Decoded") -> "Decoded":
+        """This and another part of the same batch."""
+        both = {name: own.merge(other.events[name]) for name, own in self.events.items() if name in other.events}
+        rejections = sorted(self.rejections + other.rejections)
+        return Decoded(self.events | other.events | both, rejections, self.tombstones + other.tombstones)

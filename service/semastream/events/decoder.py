@@ -1,12 +1,11 @@
 """A batch of messages into checked rows for each model.
 
-The work goes column by column. A column whose values are all plain is converted in one call; any other goes value by
-value through values.py, which has the last word on what is accepted.
+The work goes column by column. Plain values are converted all at once; any other goes through values.py, which has the
+last word on what is accepted.
 """
 
 import math
-import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,8 +14,9 @@ import numpy as np
 
 from semastream.config import Config, LimitsConfig, ModelConfig
 from semastream.errors import Refusal
+from semastream.events.columns import Column, Fields
 from semastream.events.decoded import Decoded, Events, Reason, Rejection
-from semastream.events.payloads import Fields, PayloadReader, Registry
+from semastream.events.payloads import PayloadReader, Registry, fields_of
 from semastream.events.values import (
     LATEST_TIME,
     Invalid,
@@ -28,19 +28,17 @@ from semastream.events.values import (
     to_outcome,
     to_time,
 )
+from semastream.events.vocabulary import UNKNOWN, Vocabulary
 from semastream_models.compiled import Flags, Floats, Ints
 from semastream_models.state import Rows
 
 if TYPE_CHECKING:
     from semastream.events.registry import SchemaRegistry
 
-T = TypeVar("T")
+R = TypeVar("R", Floats, Ints, list[str])
 
 OPERATION = "_op"
 FORGET = "forget"
-
-# So many messages are decoded at a time: they fit the processor's cache, and an odd one slows few others.
-_RUN = 1024
 
 _Faults = dict[int, tuple[str, Invalid]]
 """For each row that failed, its first bad field."""
@@ -61,46 +59,41 @@ class Decoder:
 
     def decode(self, payloads: Sequence[bytes | None]) -> Decoded:
         """Decode messages. Only a registry's outage raises."""
-        parts = [self._decode_run(payloads[start : start + _RUN], start) for start in range(0, len(payloads), _RUN)]
-        accepted = {name: [part.events[name] for part in parts if name in part.events] for name in self._models}
-        return Decoded(
-            {name: Events.join(runs) for name, runs in accepted.items() if runs},
-            [rejection for part in parts for rejection in part.rejections],
-            sum(part.tombstones for part in parts),
-        )
+        fields, plain = self.reader.read_plain(payloads)
+        positions = np.flatnonzero(plain)
+        decoded = self.decode_fields(fields.take(positions), positions)
+        return decoded if plain.all() else decoded.merge(self.decode_each(payloads, np.flatnonzero(~plain)))
 
-    def _decode_run(self, payloads: Sequence[bytes | None], start: int) -> Decoded:
-        if (plain := self.reader.read_plain(payloads)) is not None:
-            return self.decode_fields(plain, np.arange(start, start + plain.count))
+    def decode_each(self, payloads: Sequence[bytes | None], chosen: Ints) -> Decoded:
+        """Decode some of the messages with a JSON library, one at a time."""
         events, positions, unreadable = [], [], []
-        for position, payload in enumerate(payloads, start):
+        for position in chosen.tolist():
             try:
-                if (event := self.reader.read(payload)) is not None:
+                if (event := self.reader.read(payloads[position])) is not None:
                     events.append(event)
                     positions.append(position)
             except Invalid as error:
                 unreadable.append(Rejection(position, error.reason, str(error)))
-        decoded = self.decode_fields(self.reader.fields(events), np.array(positions, dtype=np.int64))
-        tombstones = len(payloads) - len(events) - len(unreadable)
-        return Decoded(decoded.events, sorted(decoded.rejections + unreadable), tombstones)
+        decoded = self.decode_fields(fields_of(events), np.array(positions, dtype=np.int64))
+        return decoded.merge(Decoded({}, unreadable, len(chosen) - len(events) - len(unreadable)))
 
     def decode_fields(self, events: Fields, positions: Ints) -> Decoded:
         """Decode events that are already parsed, and stood at these positions."""
         rejections: dict[int, Rejection] = {}
-        forget, usable = np.zeros(events.count, np.bool_), np.ones(events.count, np.bool_)
-        operations = events[OPERATION]
-        if operations.count(None) < events.count:
-            forget = np.array([operation == FORGET for operation in operations])
-            usable = forget | [operation is None for operation in operations]
-            for row in np.flatnonzero(~usable).tolist():
-                detail = f"{OPERATION} is {shown(operations[row])}, and the only operation is {FORGET!r}"
+        operations = events.field(OPERATION)
+        forget, usable = np.zeros(events.size, np.bool_), operations.absent()
+        for row, operation in _rows_and_values(operations, ~usable):
+            if operation == FORGET:
+                forget[row] = usable[row] = True
+            else:
+                detail = f"{OPERATION} is {shown(operation)}, and the only operation is {FORGET!r}"
                 rejections[row] = Rejection(int(positions[row]), Reason.UNKNOWN_OPERATION, detail, OPERATION)
 
         accepted, unclaimed = {}, usable.copy()
         for name, model in self._models.items():
             chosen = np.flatnonzero(model.matches(events, forget) & usable)
             unclaimed[chosen] = False
-            decoded, faults = model.decode(events.take(chosen.tolist()), positions[chosen], forget[chosen])
+            decoded, faults = model.decode(events.take(chosen), positions[chosen], forget[chosen])
             if len(decoded.positions):
                 accepted[name] = decoded
             for at, (field, error) in faults.items():
@@ -139,70 +132,67 @@ class _ModelDecoder:
         self._limits = limits
         self._limit = self._model.design.value_limit(limits.max_value)
         self._passthrough = config.passthrough
-        self._levels = {name: Levels(levels) for name, levels in self._model.design.levels.items()}
+        self._levels = {name: (Vocabulary(own), Levels(own)) for name, own in self._model.design.levels.items()}
         self.when = config.when
         self.id_field = self._model.id_field
 
     def matches(self, events: Fields, forget: Flags) -> Flags:
         """Which events are for this model. A forget is, if it has the id field and contradicts no `when`."""
-        matched, forgetting = np.ones(events.count, np.bool_), bool(forget.any())
+        matched, forgetting = np.ones(events.size, np.bool_), bool(forget.any())
         for field, wanted in self.when.items():
-            values = events[field]
-            agreeing = np.array([value == wanted or as_text(value) == wanted for value in values], np.bool_)
-            matched &= agreeing | (forget & _absent(values)) if forgetting else agreeing
+            column = events.field(field)
+            agreeing = np.array([value == wanted or as_text(value) == wanted for value in column.values()], np.bool_)
+            matched &= agreeing | (forget & column.absent()) if forgetting else agreeing
         if forgetting:
-            matched &= ~(forget if self.id_field is None else forget & _absent(events[self.id_field]))
+            matched &= ~(forget if self.id_field is None else forget & events.field(self.id_field).absent())
         return matched
 
     def decode(self, events: Fields, positions: Ints, forget: Flags) -> tuple[Events, _Faults]:
         design, time = self._model.design, self._model.options.time
         id_faults: _Faults = {}
         faults: _Faults = {}
-        ids = None if self.id_field is None else self._ids(self.id_field, events[self.id_field], id_faults)
-        rows = Rows.blank(events.count, len(design.variables))
+        ids = None if self.id_field is None else self._ids(self.id_field, events.field(self.id_field), id_faults)
+        rows = Rows.blank(events.size, len(design.variables))
         for at, name in enumerate(design.variables):
-            rows.values[:, at] = self._covariate(name, events[name], faults)
-        rows.y[:] = self._response(design.formula.response, events[design.formula.response], faults)
+            rows.values[:, at] = self._covariate(name, events.field(name), faults)
+        rows.y[:] = self._response(design.formula.response, events.field(design.formula.response), faults)
         if time is not None:
-            rows.time[:] = _numbers(time, events[time], 0.0, LATEST_TIME, to_time, faults)
-        copied = enumerate(zip(*(events[name] for name in self._passthrough), strict=True))
+            rows.time[:] = _times(time, events.field(time), faults)
+        copied = enumerate(zip(*(events.field(name).values() for name in self._passthrough), strict=True))
         copies = [self._copy(values, row, faults) for row, values in copied] if self._passthrough else None
 
         if forget.any():
             rows.forget[:], rows.values[forget], rows.y[forget], rows.time[forget] = forget, 0.0, math.nan, 0.0
         faults = {row: fault for row, fault in faults.items() if not forget[row]} | id_faults
         decoded = Events(positions, ids, rows, copies)
-        return (decoded.take(np.delete(np.arange(events.count), list(faults))) if faults else decoded), faults
+        return (decoded.take(np.delete(np.arange(events.size), list(faults))) if faults else decoded), faults
 
-    def _ids(self, field: str, values: Sequence[Any], faults: _Faults) -> list[str]:
-        limit, kinds = self._limits.max_id_length, set(map(type, values))
-        texts = list(map(str, values)) if kinds == {int} else list(values)
-        if kinds in ({int}, {str}) and all(texts) and max(map(len, texts)) <= limit and "".join(texts).isascii():
-            return texts
-        return _each(field, values, partial(to_id, max_length=limit), "", faults)
+    def _ids(self, field: str, column: Column, faults: _Faults) -> list[str]:
+        limit, values = self._limits.max_id_length, column.values()
+        kinds = set(map(type, values))
+        texts = list(map(str, values)) if kinds == {int} else values
+        if (
+            kinds not in ({int}, {str})
+            or not all(texts)
+            or max(map(len, texts)) > limit
+            or not "".join(texts).isascii()
+        ):
+            _convert(field, column, np.ones(len(texts), np.bool_), partial(to_id, max_length=limit), texts, faults)
+        return texts
 
-    def _covariate(self, field: str, values: Sequence[Any], faults: _Faults) -> Floats | list[float]:
-        if (levels := self._levels.get(field)) is None:
-            return _numbers(field, values, -self._limit, self._limit, partial(to_number, limit=self._limit), faults)
-        try:
-            return np.fromiter(map(levels.exact.__getitem__, values), np.float64, len(values))
-        except (KeyError, TypeError):
-            return _each(field, values, levels.code, 0.0, faults)
+    def _covariate(self, field: str, column: Column, faults: _Faults) -> Floats | Ints:
+        if field in self._levels:
+            vocabulary, levels = self._levels[field]
+            codes = column.positions(vocabulary)
+            return _convert(field, column, codes == UNKNOWN, levels.code, codes, faults)
+        numbers, convert = column.numbers(), partial(to_number, limit=self._limit)
+        return _convert(field, column, ~(np.abs(numbers) <= self._limit), convert, numbers, faults)
 
-    def _response(self, field: str, values: Sequence[Any], faults: _Faults) -> Floats | list[float]:
-        limit, binary = self._limits.max_value, self._model.binary
-
-        def convert(value: object) -> float:
-            if value is None:
-                return math.nan
-            return to_outcome(value) if binary else to_number(value, limit)
-
-        if not binary:
-            return _numbers(field, values, -limit, limit, convert, faults)
-        plain = _plain(values)
-        return (
-            plain if plain is not None and (plain == (plain > 0)).all() else _each(field, values, convert, 0.0, faults)
-        )
+    def _response(self, field: str, column: Column, faults: _Faults) -> Floats:
+        limit, numbers = self._limits.max_value, column.numbers()
+        plain = numbers == (numbers > 0) if self._model.binary else np.abs(numbers) <= limit
+        convert = to_outcome if self._model.binary else partial(to_number, limit=limit)
+        return _convert(field, column, ~(plain | column.absent()), convert, numbers, faults)
 
     def _copy(self, values: Sequence[Any], row: int, faults: _Faults) -> bytes:
         fields = {name: value for name, value in zip(self._passthrough, values, strict=True) if value is not None}
@@ -213,33 +203,21 @@ class _ModelDecoder:
             return b"{}"
 
 
-def _absent(values: Sequence[Any]) -> Flags:
-    return np.array([value is None for value in values], np.bool_)
+def _times(field: str, column: Column, faults: _Faults) -> Floats:
+    numbers = column.numbers()
+    return _convert(field, column, ~((numbers >= 0) & (numbers <= LATEST_TIME)), to_time, numbers, faults)
 
 
-def _plain(values: Sequence[Any]) -> Floats | None:
-    """The values as floats, if all are numbers or booleans."""
-    try:
-        return np.frombuffer(struct.pack(f"{len(values)}d", *values))
-    except struct.error:
-        return None
-
-
-def _numbers(
-    field: str, values: Sequence[Any], low: float, high: float, convert: Callable[[Any], float], faults: _Faults
-) -> Floats | list[float]:
-    plain = _plain(values)
-    if plain is not None and low <= plain.min(initial=high) and plain.max(initial=low) <= high:
-        return plain
-    return _each(field, values, convert, 0.0, faults)
-
-
-def _each(field: str, values: Sequence[Any], convert: Callable[[Any], T], filler: T, faults: _Faults) -> list[T]:
-    converted = []
-    for row, value in enumerate(values):
+def _convert(field: str, column: Column, odd: Flags, convert: Callable[[Any], Any], results: R, faults: _Faults) -> R:
+    """Put right the results of the odd values, one at a time."""
+    for row, value in _rows_and_values(column, odd):
         try:
-            converted.append(convert(value))
+            results[row] = convert(value)
         except Invalid as error:
             faults.setdefault(row, (field, error))
-            converted.append(filler)
-    return converted
+    return results
+
+
+def _rows_and_values(column: Column, chosen: Flags) -> Iterable[tuple[int, Any]]:
+    rows = chosen.nonzero()[0]
+    return zip(rows.tolist(), column.take(rows).values(), strict=True) if len(rows) else ()

@@ -1,25 +1,27 @@
 """From a message's bytes to an event: a JSON object, out of whatever it is wrapped in."""
 
 import codecs
-import json
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, Protocol
 
-import msgspec
 import numpy as np
 
 from semastream.config import LimitsConfig
+from semastream.events.columns import Fields, Parsed, Scanned, parse
 from semastream.events.decoded import Reason
+from semastream.events.scanner import scan
 from semastream.events.values import Invalid
+from semastream.events.vocabulary import Vocabulary
+from semastream_models.compiled import Flags
 
 Event = dict[str, Any]
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _BRACKET = re.compile(rb"[][{}]")
-_ABSENT = msgspec.UNSET
 _FRAME_LENGTH = 5
+_FIRST_BEYOND_ASCII = 0x80
 _ENVELOPE = frozenset({"schema", "payload"})  # Kafka Connect's
 
 
@@ -28,27 +30,8 @@ class Registry(Protocol):
         """The JSON form of a message in Schema Registry's framing. Blocks on the registry for a new schema."""
 
 
-class Fields:
-    """A batch of events as columns: for each top-level key that is wanted, every event's value or None."""
-
-    def __init__(self, columns: Mapping[str, Sequence[Any]], count: int) -> None:
-        self._columns, self.count = columns, count
-
-    def __getitem__(self, name: str) -> Sequence[Any]:
-        """A field by its name or, failing that, by its dotted path."""
-        head, *path = name.split(".")
-        if not path:
-            return self._columns[name]
-        nested = self._columns[head]
-        for key in path:
-            nested = [value.get(key) if isinstance(value, dict) else None for value in nested]
-        return [inner if own is None else own for own, inner in zip(self._columns[name], nested, strict=True)]
-
-    def take(self, rows: Sequence[int]) -> "Fields":
-        """Some of the events, in order."""
-        if len(rows) == self.count:
-            return self
-        return Fields({key: [values[row] for row in rows] for key, values in self._columns.items()}, len(rows))
+def fields_of(events: Sequence[Event]) -> Fields:
+    return Fields(len(events), lambda key: Parsed([event.get(key) for event in events]))
 
 
 class PayloadReader:
@@ -57,44 +40,21 @@ class PayloadReader:
         self._limits, self._registry = limits, registry
         keys = dict.fromkeys(key for name in names for key in (name, name.partition(".")[0]))
         self._unwrap = "payload" not in keys
-        self._keys = list(keys | {"payload": None})
-        fields = {f"field{at}": key for at, key in enumerate(self._keys)}
-        try:
-            event = msgspec.defstruct(
-                "Event",
-                [(field, Any, _ABSENT if self._unwrap and key == "payload" else None) for field, key in fields.items()],
-                rename=fields,
-                gc=False,
-            )
-            self._decode_plain: Callable[[bytes], Any] | None = msgspec.json.Decoder(event).decode
-        except ValueError:  # a struct's field cannot have a quote or a control character in its name
-            self._decode_plain = None
+        self._keys = Vocabulary(list(keys | dict.fromkeys(_ENVELOPE)))
 
-    def fields(self, events: Sequence[Event]) -> Fields:
-        return Fields({key: [event.get(key) for event in events] for key in self._keys}, len(events))
-
-    def read_plain(self, payloads: Sequence[Any]) -> Fields | None:
-        """The events, if every payload is a bare JSON object within the limits, as in nearly all batches."""
-        try:
-            if self._decode_plain is None or max(map(len, payloads)) > self._limits.max_message_bytes:
-                return None
-            joined = b"".join(payloads)
-            # Decoding skips the fields that are not wanted, without checking that they are UTF-8.
-            joined.decode()
-            if self._may_nest_too_deep(payloads, joined):
-                return None
-            rows = map(msgspec.structs.astuple, map(self._decode_plain, payloads))
-            fields = Fields(dict(zip(self._keys, zip(*rows, strict=True), strict=True)), len(payloads))
-        except (TypeError, ValueError, msgspec.DecodeError):
-            return None
-        return None if self._unwrap and fields["payload"].count(_ABSENT) < fields.count else fields
-
-    def _may_nest_too_deep(self, payloads: Sequence[bytes], joined: bytes) -> bool:
-        # [ and { differ in one bit.
-        openings = (np.frombuffer(joined, np.uint8) | 0x20) == ord("{")
-        starts = np.searchsorted(np.flatnonzero(openings), np.cumsum([0, *map(len, payloads)]))
-        suspects = np.flatnonzero(np.diff(starts) > self._limits.max_nesting).tolist()
-        return any(_depth(payloads[at]) > self._limits.max_nesting for at in suspects)
+    def read_plain(self, payloads: Sequence[bytes | None]) -> tuple[Fields, Flags]:
+        """The payloads as columns, and for which of them that holds: the bare JSON objects within the limits."""
+        texts = [payload or b"" for payload in payloads]
+        keys = self._keys.positions
+        found = scan(texts, self._keys, self._limits)
+        plain = found.vouched
+        if self._unwrap:
+            plain &= ~found.spans[[keys[key] for key in _ENVELOPE], :, 1].all(axis=0)
+        if found.text.max() >= _FIRST_BEYOND_ASCII and not _is_utf8(found.text.data):
+            plain &= np.array(list(map(_is_utf8, texts)))
+        return Fields(
+            len(texts), lambda key: Scanned(found.text, found.spans[keys[key]], found.numbers[keys[key]])
+        ), plain
 
     def read(self, payload: bytes | None) -> Event | None:
         """One event, or None for a tombstone. Raises Invalid."""
@@ -124,16 +84,19 @@ class PayloadReader:
         if payload.count(b"{") + payload.count(b"[") > limit and _depth(payload) > limit:
             raise Invalid(Reason.TOO_DEEP, f"the message nests deeper than limits.max_nesting, which is {limit}")
         try:
-            return msgspec.json.decode(payload)
-        except (ValueError, msgspec.DecodeError):
-            pass
-        # The standard library reads NaN, Infinity and 1e999, so that the field which holds one can be named.
-        try:
-            return json.loads(payload.decode())
+            return parse(payload)
         except UnicodeDecodeError as error:
             raise Invalid(Reason.INVALID_UTF8, f"the message is not UTF-8, at byte {error.start}") from None
         except ValueError as error:
             raise Invalid(Reason.INVALID_JSON, f"the message is not JSON: {error}") from None
+
+
+def _is_utf8(text: bytes | memoryview) -> bool:
+    try:
+        str(text, "utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _depth(payload: bytes) -> int:

@@ -111,14 +111,14 @@ class Levels:
     """A factor's levels, found also in another letter case or with stray spaces where only one fits."""
 
     def __init__(self, levels: Sequence[str]) -> None:
-        self.exact = {level: float(code) for code, level in enumerate(levels)}
+        self._exact = {level: code for code, level in enumerate(levels)}
         counts = Counter(map(folded, levels))
-        self._loose = {folded(level): code for level, code in self.exact.items() if counts[folded(level)] == 1}
+        self._loose = {folded(level): code for level, code in self._exact.items() if counts[folded(level)] == 1}
 
-    def code(self, value: object) -> float:
+    def code(self, value: object) -> int:
         _present(value)
         if (text := as_text(value)) is not None:
-            for code in (self.exact.get(text), self.exact.get(text.strip()), self._loose.get(folded(text))):
-                if code is not None:
-                    return code
+            code = self._exact.get(text, self._exact.get(text.strip()))
+            if code is not None or (code := self._loose.get(folded(text))) is not None:
+                return code
         raise Invalid(Reason.UNKNOWN_LEVEL, f"is {shown(value)}, which is not one of its declared levels")

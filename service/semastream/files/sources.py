@@ -14,7 +14,7 @@ import msgspec
 
 from semastream.config import LimitsConfig, ModelConfig
 from semastream.errors import Refusal
-from semastream.events.payloads import PayloadReader
+from semastream.events.payloads import PayloadReader, fields_of
 from semastream.events.values import Invalid, as_text
 from semastream.files import cells
 from semastream.files.cells import Decimal
@@ -83,9 +83,9 @@ class _JsonLines(Source):
             for line in lines:
                 with suppress(Invalid):
                     events.append(reader.read(line.payload) or {})
-            fields = reader.fields(events)
+            fields = fields_of(events)
             for name in dict.fromkeys(wanted):
-                texts = map(as_text, fields[name])
+                texts = map(as_text, fields.field(name).values())
                 if counts := Counter(text.strip() for text in texts if text is not None):
                     self.tallies.setdefault(name, Tally(name)).add(counts)
 

@@ -1,14 +1,18 @@
 """A model in a worker: the shards that it owns, a bounded cache of their records, and their snapshots."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from semastream.config import Config
 from semastream.errors import Interruption
 from semastream.metrics import Metrics
-from semastream.state.formats import Snapshot, to_bytes
+from semastream.state.formats import RecordCodec, Snapshot, to_bytes
 from semastream.state.store import Fenced, Store, new_token
 from semastream.state.stored import StoredModel
 from semastream_models.compiled import Floats, Ints
@@ -16,6 +20,7 @@ from semastream_models.state import FREE, INDIVIDUALS, NO_SLOT, SEEN, N, Rows, S
 from semastream_models.table import first_origin
 
 _SWEEP_SLICE = 1024
+_ENCODED_AT_ONCE = 512
 
 
 class Cache:
@@ -31,9 +36,13 @@ class Cache:
         # The tokens that a read may find: two while a write is under way.
         self._tokens: dict[int, tuple[bytes, ...]] = {}
         self._written: dict[int, int | None] = {}
-        self._in_flight = np.empty(0, dtype=np.int64)
+        self._changed_at: dict[int, float] = {}
+        self._in_flight: list[Ints] = []
+        self._in_flight_since: list[float] = []
         self._last_used = np.zeros(len(self.table.records), dtype=np.int64)
         self._uses = 0
+        self.miss_rate = 0.0
+        """The share of the last events whose records were not in memory."""
         self._sweep_debt, self._sweep_place = 0.0, (0, 0)
         self._hits, self._misses = (metrics.cache_lookups.labels(name, result) for result in ("hit", "miss"))
         self._cached = metrics.cached.labels(name)
@@ -66,6 +75,7 @@ class Cache:
             slots[slots == NO_SLOT] = self.table.find(absent)
         self._hits.inc(len(ids) - len(absent))
         self._misses.inc(len(absent))
+        self.miss_rate = len(absent) / len(ids)
         self._uses += 1
         self._last_used[slots] = self._uses
         return slots
@@ -120,7 +130,8 @@ class Cache:
         if len(self.table) > self._size:
             state = self.table.state
             clean = (state.shard_of != FREE) & ~state.changed
-            clean[self._in_flight] = False
+            for slots in self._in_flight:
+                clean[slots] = False
             slots, wanted = np.flatnonzero(clean), len(self.table) - self._size * 19 // 20
             if len(slots) > wanted:
                 slots = slots[np.argpartition(self._last_used[slots], wanted)[:wanted]]
@@ -128,36 +139,45 @@ class Cache:
         self._cached.set(len(self.table))
         return len(self.table) <= self._size
 
-    @property
-    def crowded(self) -> bool:
-        """Whether a snapshot must start now, to keep its copy small and to leave records that can be evicted."""
-        share = 12 if 4 * len(self.table) > 3 * self._size else 3
-        return share * int(np.count_nonzero(self.table.state.changed)) > self._size
+    def crowded_shards(self) -> list[int]:
+        """The shards to write now, so that few enough records are changed: those with the most.
 
-    @property
-    def unsaved(self) -> bool:
-        return self.offsets != self._written
+        That keeps each copy small, and leaves records that can be evicted.
+        """
+        state, share = self.table.state, 12 if 4 * len(self.table) > 3 * self._size else 4
+        if (excess := np.count_nonzero(state.changed) - self._size // share) <= 0:
+            return []
+        counts = np.bincount(state.shard_of[state.changed])
+        order = np.argsort(-counts)
+        return list(map(int, order[: np.searchsorted(counts[order].cumsum(), excess) + 1]))
 
-    def snapshot(self) -> Callable[[], None]:
-        """Copy what has changed. The write that is returned may run on any thread; call `settle` when it is done."""
-        state, codec = self.table.state, self._stored.codec
-        self._in_flight = np.flatnonzero(state.changed)
-        state.changed[:] = False
-        parts = []
+    def unsaved_since(self) -> float | None:
+        """When the oldest change that Redis lacks was first noticed here, on the monotonic clock."""
         for shard, offset in self.offsets.items():
-            slots = self._in_flight[state.shard_of[self._in_flight] == shard]
-            if len(slots) or offset != self._written[shard]:
-                self._tokens[shard], self._written[shard] = (self._tokens[shard][-1], new_token()), offset
+            if offset != self._written[shard] and shard not in self._changed_at:
+                self._changed_at[shard] = time.monotonic()
+        return min([*self._changed_at.values(), *self._in_flight_since], default=None)
+
+    def snapshot(self, shards: Container[int]) -> Callable[[], None]:
+        """Copy what has changed in some shards. Run the returned write on any thread, and then call `settle`."""
+        state, codec, parts = self.table.state, self._stored.codec, []
+        changed = np.flatnonzero(state.changed)
+        shard_of = state.shard_of[changed]
+        for shard in filter(shards.__contains__, self.offsets):
+            slots = changed[shard_of == shard]
+            if len(slots) or self.offsets[shard] != self._written[shard]:
+                state.changed[slots] = False
+                self._in_flight.append(slots)
+                self._in_flight_since.append(self._changed_at.pop(shard, time.monotonic()))
+                self._tokens[shard], self._written[shard] = (self._tokens[shard][-1], new_token()), self.offsets[shard]
                 snapshot = self._snapshot_of(shard, state)
                 parts.append((shard, self._tokens[shard], snapshot, self.table.ids[slots], state.records[slots]))
 
         def write() -> None:
             while parts:
                 shard, (old, new), snapshot, ids, records = parts.pop()
-                kept = records[:, N] > 0
-                encoded = codec.encode(records if kept.all() else records[kept], snapshot.revisions)
-                changed = zip(ids[kept].tolist(), encoded, strict=True)
-                self._store.write(self.name, shard, (old, new), snapshot, changed, ids[~kept].tolist())
+                changed = partial(_encoded, codec, snapshot, ids, records)
+                self._store.write(self.name, shard, (old, new), snapshot, changed, ids[records[:, N] == 0].tolist())
 
         return write
 
@@ -178,7 +198,7 @@ class Cache:
     def settle(self) -> None:
         """Note that the last write has landed."""
         self._tokens = {shard: tokens[-1:] for shard, tokens in self._tokens.items()}
-        self._in_flight = self._in_flight[:0]
+        self._in_flight, self._in_flight_since = [], []
 
     @property
     def seen(self) -> float:
@@ -206,3 +226,12 @@ class Cache:
     def _require_origin(self, origin: Floats) -> None:
         if self.table.origin is None or not np.array_equal(origin, self.table.origin):
             raise Interruption(f"another worker has given {self.name} another origin, after Redis lost the first")
+
+
+def _encoded(codec: RecordCodec, snapshot: Snapshot, ids: NDArray[Any], records: Floats) -> Iterator[tuple[str, bytes]]:
+    """The records that are not empty, with their ids. They are encoded as they are sent, to take little memory."""
+    kept = np.flatnonzero(records[:, N] > 0)
+    runs = (kept[start : start + _ENCODED_AT_ONCE] for start in range(0, len(kept), _ENCODED_AT_ONCE))
+    return chain.from_iterable(
+        zip(ids[run].tolist(), codec.encode(records[run], snapshot.revisions), strict=True) for run in runs
+    )

@@ -38,6 +38,7 @@ def connect(config: RedisConfig) -> Client:
         "socket_connect_timeout": config.timeout,
         "retry": Retry(ConstantBackoff(0.05), 1),
         "protocol": 2,
+        "socket_read_size": 1 << 20,  # after each read, a thread must wait its turn for the interpreter
     }
     if config.username:
         options["username"] = config.username

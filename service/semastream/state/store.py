@@ -6,7 +6,7 @@ fenced out, a resent write is recognised, and a Redis that has lost writes is no
 """
 
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from semastream.config import Config
 from semastream.errors import Interruption, Refusal
 from semastream.metrics import Metrics
 from semastream.sealing import Unreadable, seal, unseal
+from semastream.state.bulk import write_in_bulk
 from semastream.state.connection import connect, redis_faults
 from semastream.state.formats import Snapshot, from_bytes, to_bytes
 from semastream_models.compiled import Floats
@@ -23,6 +24,7 @@ from semastream_models.compiled import Floats
 _RESERVED = b"\xff"
 TOKEN, SNAPSHOT = _RESERVED + b"token", _RESERVED + b"snapshot"
 
+# The write where a transaction cannot be used, or has left a doubt.
 # ARGV: the expected token, the new one, the snapshot, a count of ids to delete, those ids, then ids and records.
 # Redis checks its memory only at a script's first write, so that one is an HSET. The script is sent whole each time,
 # because a script cache does not outlive a failover.
@@ -118,13 +120,16 @@ class Store:
         shard: int,
         tokens: tuple[bytes, bytes],
         snapshot: Snapshot,
-        records: Iterable[tuple[str | bytes, bytes]] = (),
+        records: Callable[[], Iterable[tuple[str, bytes]]] = tuple,
         erased: Sequence[str] = (),
     ) -> None:
         """Store a snapshot with its changed records, atomically, moving from one token to the next. Raises Fenced."""
-        arguments = [*tokens, seal(snapshot), len(erased), *erased, *chain.from_iterable(records)]
+        key, sealed = self.key(model, shard), seal(snapshot)
         with self._call("write"):
-            if not self.client.eval(_WRITE, 1, self.key(model, shard), *arguments):
+            if write_in_bulk(self.client, key, TOKEN, tokens, chain([(SNAPSHOT, sealed)], records()), erased):
+                return
+            arguments = [*tokens, sealed, len(erased), *erased, *chain.from_iterable(records())]
+            if not self.client.eval(_WRITE, 1, key, *arguments):
                 raise Fenced(model, shard)
 
     def agree_origin(self, model: str, definition: bytes, offer: Floats) -> Floats:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaException, Producer
@@ -35,7 +35,7 @@ CONSUMER = {
     "session.timeout.ms": 10_000,
     "heartbeat.interval.ms": 1000,
     "max.poll.interval.ms": 60_000,  # also how long a rebalance waits for a member that never rejoins
-    "queued.max.messages.kbytes": 8192,
+    "queued.max.messages.kbytes": 4096,
     "queued.min.messages": 10_000,
     "max.partition.fetch.bytes": 262_144,
     "topic.metadata.refresh.interval.ms": 5000,  # how soon new partitions are noticed
@@ -45,7 +45,7 @@ PRODUCER = {
     "enable.idempotence": True,
     "partitioner": "murmur2_random",
     "compression.type": "lz4",
-    "linger.ms": 2,
+    "linger.ms": 100,  # every commit flushes, so this only lets batches fill
     "delivery.report.only.error": True,
     "queue.buffering.max.kbytes": 65_536,
     "message.max.bytes": MAX_MESSAGE_BYTES,
@@ -73,8 +73,8 @@ def admin(config: KafkaConfig, **fixed: Any) -> AdminClient:
     return _build(AdminClient, config, {}, fixed)
 
 
-def consumer(config: KafkaConfig, group: str) -> Consumer:
-    return _build(Consumer, config, CONSUMER, {"group.id": group})
+def consumer(config: KafkaConfig, group: str, defaults: dict[str, int] | None = None) -> Consumer:
+    return _build(Consumer, config, CONSUMER | (defaults or {}), {"group.id": group})
 
 
 def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = 900_000) -> Producer:
@@ -98,12 +98,9 @@ def kafka_faults() -> Iterator[None]:
         raise Interruption(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}") from None
 
 
-def bounded(call: Callable[[], object], seconds: float) -> None:
-    """Make a call on a thread of its own, and abandon it there if it takes too long.
-
-    When a broker goes away at the wrong moment, some of librdkafka's calls block past their timeout, or for ever.
-    """
-    outcome: Future[object] = Future()
+def spawn(call: Callable[[], T]) -> Future[T]:
+    """Start a call on a thread of its own, which does not keep the process alive."""
+    outcome: Future[T] = Future()
 
     def run() -> None:
         try:
@@ -112,7 +109,20 @@ def bounded(call: Callable[[], object], seconds: float) -> None:
             outcome.set_exception(error)
 
     threading.Thread(target=run, name=threading.current_thread().name, daemon=True).start()
-    answer(outcome, seconds)
+    return outcome
+
+
+def bounded(call: Callable[[], object], seconds: float) -> None:
+    """Make a call, and abandon it if it takes too long.
+
+    When a broker goes away at the wrong moment, some of librdkafka's calls block past their timeout, or for ever.
+    """
+    answer(spawn(call), seconds)
+
+
+def try_briefly(call: Callable[[], object]) -> None:
+    with suppress(KafkaException, Interruption):
+        bounded(call, 2.0)
 
 
 def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:

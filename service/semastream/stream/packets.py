@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -59,26 +59,26 @@ class Packer:
         self, events: Events, shards: Ints, sources: Ints, timestamp_of: Callable[[int], int], limit: int
     ) -> Iterator[tuple[int, bytes]]:
         """Each shard's events in order, as packets of at most `limit` bytes. `sources` holds partitions and offsets."""
-        numbers = np.column_stack([*events.rows, sources])
-        ids, copies = (
-            None if texts is None else np.array(texts, dtype=object) for texts in (events.ids, events.passthrough)
-        )
+        order = shards.argsort(kind="stable")
+        numbers = np.column_stack([*events.rows, sources])[order]
+        ids, copies = (None if texts is None else _take(texts, order) for texts in (events.ids, events.passthrough))
 
-        def sealed(rows: Ints) -> Iterator[bytes]:
-            own_ids, own_copies = (None if texts is None else texts[rows].tolist() for texts in (ids, copies))
-            timestamp = timestamp_of(int(events.positions[rows[0]]))
-            packet = seal(Packet(*self._heading, timestamp, len(rows), own_ids, own_copies, to_bytes(numbers[rows])))
-            if len(packet) <= limit or len(rows) == 1:
-                yield packet
-            else:
-                for half in np.array_split(rows, 2):
-                    yield from sealed(half)
+        def sealed(rows: slice) -> bytes:
+            timestamp, count = timestamp_of(int(events.positions[order[rows.start]])), rows.stop - rows.start
+            own_ids, own_copies = ids and ids[rows], copies and copies[rows]
+            return seal(Packet(*self._heading, timestamp, count, own_ids, own_copies, to_bytes(numbers[rows])))
 
-        for shard in np.unique(shards).tolist():
-            rows = np.flatnonzero(shards == shard)
-            for start in range(0, len(rows), MAX_ROWS):
-                for packet in sealed(rows[start : start + MAX_ROWS]):
-                    yield shard, packet
+        start = 0
+        for shard, end in enumerate(np.bincount(shards).cumsum().tolist()):
+            while count := min(end - start, MAX_ROWS):
+                while len(packet := sealed(slice(start, start + count))) > limit and count > 1:
+                    count //= 2
+                yield shard, packet
+                start += count
+
+
+def _take(texts: list[Any], order: Ints) -> list[Any]:
+    return list(map(texts.__getitem__, order.tolist()))
 
 
 def unpack(packets: Sequence[Packet]) -> Unpacked:

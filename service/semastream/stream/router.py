@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 
 # What a batch of one message takes beside its key, value and headers, with room for compression to backfire.
 _FRAMING = 256
+_WORTH_FETCHING = 131_072
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 
 
@@ -36,6 +38,8 @@ class Router(Stage):
 
     def __init__(self, config: Config, metrics: Metrics, updater: Updater) -> None:
         super().__init__(config, metrics, config.kafka.input_topic, config.name)
+        # A transaction costs far more than an event. So the broker holds a light load back, to make fewer batches.
+        self.fetching = {"fetch.min.bytes": _WORTH_FETCHING, "fetch.wait.max.ms": round(1000 * config.kafka.batch_wait)}
         self._updater = updater
         self._decoder = Decoder.of(config)
         self._packers = {
@@ -87,7 +91,8 @@ class Router(Stage):
 
     def gather(self, first: Message) -> list[Message]:
         self._updater.await_turn()
-        return [first, *self.consumer.consume(max(self.batch_limit - 1, 1), 0)]
+        limit = int(self._updater.batch_share * self.batch_limit)
+        return [first, *self.consumer.consume(max(limit - 1, 1), 0)]
 
     def step(self, batch: Consumed) -> None:
         if batch.messages:
@@ -119,10 +124,7 @@ class Router(Stage):
             note = self.notes.get(partition, "")
             self.notes[partition] = str(count + (int(note) if note.isdecimal() else 0))
         try:
-            with self.transaction():
-                self._route(batch, decoded)
-                for rejection in decoded.rejections:
-                    self._dead_letter(batch.messages[rejection.position], rejection)
+            self.commit(partial(self._route, batch, decoded))
         except KafkaException as error:
             if error.args[0].code() in _TOO_LARGE:
                 self._guessed_limit = max(self._guessed_limit // 2, 4 * _FRAMING)
@@ -141,6 +143,8 @@ class Router(Stage):
                 events, shards, own, lambda position: batch.messages[position].timestamp()[1], self._packet_limit
             ):
                 produce(self.producer, self.config.shard_topic, packet, partition=shard)
+        for rejection in decoded.rejections:
+            self._dead_letter(batch.messages[rejection.position], rejection)
 
     def _dead_letter(self, message: Message, rejection: Rejection) -> None:
         """The message as it came, and why it was refused. If the topic cannot hold that, its value is cut short."""

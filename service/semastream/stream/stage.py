@@ -4,13 +4,14 @@ A session is a consumer and a producer. An assignment lasts from one rebalance t
 and with it all that the stage holds in memory: the next one starts from what is committed.
 """
 
+import gc
 import logging
 import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from itertools import compress, filterfalse
 from typing import Any, NamedTuple
@@ -21,8 +22,9 @@ from semastream.config import Config
 from semastream.errors import Interruption
 from semastream.metrics import Metrics
 from semastream.stream import clients
-from semastream.stream.clients import TIMEOUT, bounded, kafka_faults
+from semastream.stream.clients import TIMEOUT, kafka_faults, try_briefly
 from semastream.stream.topics import Topics, committed
+from semastream.stream.transactions import Action, Transactions
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +51,12 @@ class Stage(ABC):
     def __init__(self, config: Config, metrics: Metrics, topic: str, group: str) -> None:
         self.config, self.metrics, self.topics = config, metrics, Topics(config)
         self.topic, self._group = topic, group
+        self.fetching: dict[str, int] = {}
+        """Properties of this stage's consumer."""
         self.consumer: Consumer
-        self.producer: Producer
+        self.transactions: Transactions
         self.committed: dict[int, int] = {}
+        """For each partition, the offset that is committed once the last transaction is through."""
         self.notes: dict[int, str] = {}
         """For each partition, some text that is committed with its offset."""
         self.positions: dict[int, int] = {}
@@ -107,6 +112,10 @@ class Stage(ABC):
     def ready(self) -> bool:
         return self.at_work
 
+    @property
+    def producer(self) -> Producer:
+        return self.transactions.producer
+
     # The lifecycle.
 
     def run(self) -> None:
@@ -130,14 +139,13 @@ class Stage(ABC):
             self.topics.partitions()
             batch_bytes = self.open_session()
             self._discard_clients()
-            self.producer = clients.producer(
-                self.config.kafka, transactional_id=self._transactional_id, batch_bytes=batch_bytes
+            self.transactions = Transactions(
+                clients.producer(self.config.kafka, transactional_id=self._transactional_id, batch_bytes=batch_bytes)
             )
-            self.consumer = clients.consumer(self.config.kafka, self._group)
-            self._clients = [self.producer, self.consumer]
-            stack.callback(_try_briefly, self.consumer.close)
-            # This settles any transaction of the last session, and fences out a call that was abandoned there.
-            bounded(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
+            self.consumer = clients.consumer(self.config.kafka, self._group, self.fetching)
+            self._clients = [self.transactions, self.consumer]
+            stack.callback(try_briefly, self.consumer.close)
+            self.transactions.take_over()
             stack.callback(self._end, cleanly=False)
             self._assigned = None
             self.consumer.subscribe(
@@ -152,8 +160,9 @@ class Stage(ABC):
     def _discard_clients(self) -> None:
         """Destroying a client can block too, so the last session's are let go on another thread."""
         if self._clients:
-            del self.producer, self.consumer
-            _try_briefly(self._clients.clear)
+            del self.transactions, self.consumer
+            try_briefly(partial(_let_go, self._clients))
+            self._clients = []
 
     def _work(self) -> None:
         assigned_at, next_tick, idle = time.monotonic(), time.monotonic() + _TICK, False
@@ -164,17 +173,20 @@ class Stage(ABC):
                 assigned_at = time.monotonic()
             elif time.monotonic() > assigned_at + _JOIN_TIMEOUT:
                 raise Interruption(f"the group {self._group} gives no assignment")
-            self._rebalanced = False
-            first = self.consumer.poll(IDLE_WAIT if self.at_work else 0.05)
-            messages = [] if first is None else self.gather(first)
-            idle = not messages
-            # What a poll returns around a rebalance may belong to the assignment that has ended.
-            if self._rebalanced or not self.at_work:
-                continue
-            self.step(self._advance(messages))
-            if time.monotonic() >= next_tick:
+            idle = not self._take_step()
+            if self.at_work and time.monotonic() >= next_tick:
                 self._tick(idle=idle)
                 next_tick = time.monotonic() + _TICK
+
+    def _take_step(self) -> bool:
+        """Wait briefly for messages, and process them. Returns whether there were any."""
+        self._rebalanced = False
+        first = self.consumer.poll(IDLE_WAIT if self.at_work else 0.05)
+        messages = [] if first is None else self.gather(first)
+        # What a poll returns around a rebalance may belong to the assignment that has ended.
+        if self.at_work and not self._rebalanced:
+            self.step(self._advance(messages))
+        return bool(messages)
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         # Fetching starts in _begin, when it is known from where.
@@ -189,6 +201,7 @@ class Stage(ABC):
             self._end(cleanly=cleanly)
 
     def _begin(self, partitions: list[int]) -> None:
+        self.transactions.wait()
         # The generation in this metadata is what lets the broker refuse the offsets of a worker that was replaced.
         self._membership = self.consumer.consumer_group_metadata()
         found = committed(self.consumer, self.topic, partitions)
@@ -210,7 +223,9 @@ class Stage(ABC):
         if self.at_work:
             self.at_work = False
             self._lag.set(0)
-            self.end(cleanly=cleanly)
+            # A commit that failed is raised by the next wait for it, which ends the session.
+            failure = self.transactions.last.exception()
+            self.end(cleanly=cleanly and failure is None)
 
     def _advance(self, messages: list[Message]) -> Consumed:
         """Move `positions` past the messages, and return those that are not the client's own notices.
@@ -234,8 +249,7 @@ class Stage(ABC):
 
     def _tick(self, *, idle: bool) -> None:
         if self._uncommitted():
-            with self.transaction():
-                pass
+            self.commit()
         elif idle:
             # While nothing is sent, nothing else would notice that the broker is away.
             self.producer.list_topics(self.topic, timeout=TIMEOUT / 2)
@@ -249,31 +263,16 @@ class Stage(ABC):
     def _uncommitted(self) -> dict[int, int]:
         return {p: offset for p, offset in self.positions.items() if offset > self.committed.get(p, -1)}
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Commit what is produced inside together with `positions`, or neither."""
+    def commit(self, produce: Action = lambda: None, then: Action = lambda: None, *, background: bool = False) -> None:
+        """Commit what `produce` sends together with `positions`, or neither. If that succeeds, call `then`."""
         offsets = self._uncommitted()
-        self.producer.begin_transaction()
-        try:
-            yield
-            noted = [TopicPartition(self.topic, p, offset, self.notes.get(p, "")) for p, offset in offsets.items()]
-            bounded(partial(self._send_offsets, noted), TIMEOUT + 1)
-            bounded(self._commit, TIMEOUT + 1)
-        except (KafkaException, Interruption):
-            # This only spares readers the wait: the next session's producer, or the broker's timeout, would abort it.
-            _try_briefly(partial(self.producer.abort_transaction, 1.0))
-            raise
+        noted = [TopicPartition(self.topic, p, offset, self.notes.get(p, "")) for p, offset in offsets.items()]
+        (self.transactions.start if background else self.transactions.run)(produce, noted, self._membership, then)
         self.committed |= offsets
         # Batches start small in each assignment, so that one too large for the transaction timeout is not repeated.
         self.batch_limit = min(2 * self.batch_limit, self.config.kafka.batch_size)
 
-    def _send_offsets(self, offsets: list[TopicPartition]) -> None:
-        self.producer.send_offsets_to_transaction(offsets, self._membership, TIMEOUT)
 
-    def _commit(self) -> None:
-        self.producer.commit_transaction(TIMEOUT)
-
-
-def _try_briefly(call: Callable[[], object]) -> None:
-    with suppress(KafkaException, Interruption):
-        bounded(call, 2.0)
+def _let_go(owners: list[object]) -> None:
+    owners.clear()
+    gc.collect()  # the traceback of a call that failed on another thread holds its client in a cycle

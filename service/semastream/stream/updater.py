@@ -8,14 +8,16 @@ The commit order, which docs/delivery.md follows crash by crash:
 4. Commit.
 5. Now and then, copy what has changed.
 6. Write each shard's copy to Redis, with the offset that it reflects.
+
+Behind a backlog, 2 to 4 run on another thread, beside 5 and the next batch's 1. Then 6 and the next 2 wait for them.
 """
 
 import logging
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import compress, repeat
 from typing import Any, NamedTuple
 
@@ -41,6 +43,7 @@ from semastream_models.state import State
 log = logging.getLogger(__name__)
 
 _DRAIN = 5.0
+_RUN = 4096
 
 
 class _Arrival(NamedTuple):
@@ -67,6 +70,8 @@ class Updater(Stage):
         super().__init__(config, metrics, config.shard_topic, config.updater_group)
         self.estimates: dict[str, tuple[Model[Any], State]] = {}
         """A recent copy of each model's sums and parameters, for other threads."""
+        self.batch_share = 1.0
+        """How much of a full batch to take. An event whose record is not at hand takes far more memory."""
         self._identities = {name: Identity.of(model.definition) for name, model in config.models.items()}
         self._accepted: set[tuple[str, bytes]] = set()
         self._store: Store | None = None
@@ -74,7 +79,7 @@ class Updater(Stage):
         self._keeper: Keeper | None = None
         self._births = cache(lambda: self.topics.births(config.models))
         self._event_bytes = min(event_bytes(model.definition.design) for model in config.models.values())
-        self._recovering = self._saturated = False
+        self._recovering = self._behind = False
         self._stepping = threading.Event()
         self._drain_until: float | None = None
         self._unsaved_since: float | None = None
@@ -111,7 +116,9 @@ class Updater(Stage):
         for owner in self._caches.values():
             owner.claim(partitions, self._births)
         starts = {shard: self._start_of(shard) for shard in partitions}
-        self._keeper = Keeper(list(self._caches.values()), self.config.state.snapshot_interval)
+        self._keeper = Keeper(
+            list(self._caches.values()), self.config.state.snapshot_interval, lambda: self.transactions.last
+        )
         self._keeper.save()
         self._share_estimates()
         self._recovering = any(start < self.committed.get(shard, 0) for shard, start in starts.items())
@@ -150,11 +157,11 @@ class Updater(Stage):
         return not self.at_work or waited > _DRAIN or (idle and waited > 0.1)
 
     def gather(self, first: Message) -> list[Message]:
-        messages, size = [first], len(first)
-        while size < self.batch_limit * self._event_bytes and (message := self.consumer.poll(0)) is not None:
+        messages, size, limit = [first], len(first), self.batch_share * self.batch_limit * self._event_bytes
+        while size < limit and (message := self.consumer.poll(0)) is not None:
             messages.append(message)
             size += len(message)
-        self._saturated = size >= self.batch_limit * self._event_bytes
+        self._behind = size >= limit
         self._stepping.set()
         return messages
 
@@ -163,22 +170,27 @@ class Updater(Stage):
 
         The router then works while this stage waits for Kafka, and does not run far ahead.
         """
-        if self._saturated:
+        if self._behind:
             self._stepping.wait(IDLE_WAIT)
-        self._saturated &= self._stepping.is_set()
         self._stepping.clear()
 
     def step(self, batch: Consumed) -> None:
+        self._behind &= bool(batch.messages)
         arrivals = self._sort(batch)
-        outcomes = [self._apply(self._caches[name], own) for name, own in arrivals.items()]
+        outcomes = [self._apply(self._caches[name], run) for name, own in arrivals.items() for run in _runs(own)]
+        if arrivals:
+            self.batch_share = 1 / (1 + max(self._caches[name].miss_rate for name in arrivals))
         if any(
             offset >= self.committed.get(shard, 0)
             for shard, offset in zip(batch.partitions, batch.offsets, strict=True)
         ):
-            with self.transaction():
-                for outcome in outcomes:
-                    self._publish(outcome)
-            self._count(outcomes, [each.packet for own in arrivals.values() for each in own if each.fresh])
+            fresh = [each.packet for own in arrivals.values() for each in own if each.fresh]
+            # Behind a backlog, the next batch is learned during this commit. Otherwise it had better wait, and grow.
+            self.commit(
+                partial(self._publish, outcomes), partial(self._count, outcomes, fresh), background=self._behind
+            )
+        else:
+            self.transactions.wait()
         self._follow()
 
     def _sort(self, batch: Consumed) -> dict[str, list[_Arrival]]:
@@ -223,18 +235,23 @@ class Updater(Stage):
             ids, copies = ids and list(compress(ids, due)), copies and list(compress(copies, due))
             topics, out = list(compress(topics, due)), out[due]
         model, y = owner.table.model, events.rows.y[due]
-        sources = map(predictions.TopicSource, topics, events.partitions[due].tolist(), events.offsets[due].tolist())
-        values = predictions.encode(owner.name, model, ids, y, out, sources, copies)
+        source: predictions.Source = {
+            "topic": topics,
+            "partition": events.partitions[due],
+            "offset": events.offsets[due],
+        }
+        values = predictions.encode(owner.name, model, ids, y, out, source, copies)
         score = predictions.Score.of(y, out, binary=model.binary)
         return _Outcome(owner.name, ids, values, int(np.count_nonzero(fresh & events.rows.forget)), score)
 
-    def _publish(self, outcome: _Outcome) -> None:
+    def _publish(self, outcomes: list[_Outcome]) -> None:
         topic, send = self.config.kafka.output_topic, self.producer.produce
-        for value, key in zip(outcome.values, outcome.keys or repeat(None), strict=False):
-            try:
-                send(topic, value, key)
-            except BufferError:
-                produce(self.producer, topic, value, key=key)
+        for outcome in outcomes:
+            for value, key in zip(outcome.values, outcome.keys or repeat(None), strict=False):
+                try:
+                    send(topic, value, key)
+                except BufferError:
+                    produce(self.producer, topic, value, key=key)
 
     def _count(self, outcomes: list[_Outcome], packets: list[Packet]) -> None:
         metrics, now = self.metrics, time.time()
@@ -256,9 +273,21 @@ class Updater(Stage):
             for shard, offset in owner.offsets.items():
                 owner.offsets[shard] = max(offset, min(self.positions[shard], self.committed.get(shard, 0)))
         self._recovering = any(offset < self.committed.get(shard, 0) for shard, offset in self.positions.items())
-        self._unsaved_since = self._keeper.unsaved_since
+        self._unsaved_since = self._keeper.unsaved_since()
         if self._keeper.tend():
             self._share_estimates()
 
     def _share_estimates(self) -> None:
         self.estimates = {name: (owner.table.model, owner.table.globals()) for name, owner in self._caches.items()}
+
+
+def _runs(arrivals: list[_Arrival]) -> Iterator[list[_Arrival]]:
+    """A few packets at a time, whose arrays fit the processor's cache."""
+    run, count = [], 0
+    for arrival in arrivals:
+        run.append(arrival)
+        if (count := count + arrival.packet.count) >= _RUN:
+            yield run
+            run, count = [], 0
+    if run:
+        yield run

@@ -14,6 +14,7 @@ from semastream.config import Config
 from semastream.errors import Interruption
 from semastream.events.decoded import Reason
 from semastream.events.decoder import OPERATION, Decoder
+from semastream.events.payloads import fields_of
 from semastream.events.values import Invalid
 from semastream.state.store import Store
 from semastream.state.stored import StoredModel
@@ -51,11 +52,11 @@ class Lookups:
         event = decoder.reader.read(body) or {}
         if event.get(OPERATION) is not None:
             raise Invalid(Reason.UNKNOWN_OPERATION, f"a lookup changes nothing, so it takes no {OPERATION}")
-        anonymous = model.id_field is None or decoder.reader.fields([event])[model.id_field][0] is None
+        anonymous = model.id_field is None or fields_of([event]).field(model.id_field).absent()[0]
         if anonymous and model.id_field is not None:
             event[model.id_field] = "?"
         event[model.design.formula.response] = 0
-        decoded = decoder.decode_fields(decoder.reader.fields([event]), np.zeros(1, dtype=np.int64))
+        decoded = decoder.decode_fields(fields_of([event]), np.zeros(1, dtype=np.int64))
         for rejection in decoded.rejections:
             raise Invalid(rejection.reason, rejection.detail)
         _, ids, rows, passthrough = decoded.events[name]
@@ -66,9 +67,7 @@ class Lookups:
                 table.admit(ids, 0) if anonymous else stored.load(ids)
             slots = np.array([NO_SLOT if ids is None else 0])
             out = table.model.update(table.state, rows, slots, np.zeros(1, dtype=np.int64))
-            encoded = predictions.encode(
-                name, table.model, None if anonymous else ids, rows.y, out, [None], passthrough
-            )
+            encoded = predictions.encode(name, table.model, None if anonymous else ids, rows.y, out, {}, passthrough)
             return msgspec.json.decode(encoded[0], type=dict[str, Any]) | _staleness(stored)
 
     @contextmanager

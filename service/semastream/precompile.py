@@ -1,0 +1,20 @@
+"""Compile the kernels ahead of their first use. `python -m semastream.precompile` does so for all that there are."""
+
+from semastream.config import LimitsConfig
+from semastream.events.payloads import PayloadReader
+from semastream.events.vocabulary import Vocabulary
+from semastream.weaving import weave
+from semastream_models.precompile import warm_up_every_kind
+
+
+def warm_up_json() -> None:
+    """Run the kernels that read events and write predictions."""
+    column = PayloadReader(["key"], LimitsConfig()).read_plain([b'{"key": "word"}'])[0].field("key")
+    column.values()
+    column.positions(Vocabulary(["word"]))
+    weave([b"text"], 1)
+
+
+if __name__ == "__main__":
+    warm_up_json()
+    warm_up_every_kind()

@@ -1,0 +1,47 @@
+import gc
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from semastream.events.decoded import Events
+from semastream.sealing import unseal
+from semastream.state.identity import Identity
+from semastream.stream.packets import MAX_ROWS, Packer, Packet, unpack
+from semastream_models import Learner
+from semastream_models.state import Rows
+from tests.service.samples import LINEAR
+
+PACKER = Packer("m", Identity.of(Learner(**LINEAR).table.definition), "topic")
+
+
+def pack(count, shard_count, limit):
+    random, positions = np.random.default_rng(count), np.arange(count)
+    shards, rows = random.integers(shard_count, size=count), Rows.blank(count, 2)
+    rows.values[:] = random.normal(size=(count, 2))
+    events = Events(positions, list(map(str, positions)), rows, [b'{"a":%d}' % at for at in positions])
+    return events, shards, list(PACKER.pack(events, shards, np.column_stack([shards, positions]), int, limit))
+
+
+@given(st.integers(1, 3 * MAX_ROWS), st.integers(1, 9), st.sampled_from([3000, 10**6]))
+def test_each_shard_gets_its_events_once_in_order_and_within_the_limit(count, shard_count, limit):
+    events, shards, packets = pack(count, shard_count, limit)
+    assert max(len(packet) for _, packet in packets) <= limit
+    for shard in np.unique(shards):
+        own = [unseal(packet, Packet) for where, packet in packets if where == shard]
+        found, expected = unpack(own), events.take(np.flatnonzero(shards == shard))
+        assert (found.ids, found.passthrough) == (expected.ids, expected.passthrough)
+        assert found.offsets.tolist() == expected.positions.tolist()
+        np.testing.assert_array_equal(found.rows.values, expected.rows.values)
+        assert all(packet.count <= MAX_ROWS and str(packet.timestamp) == packet.ids[0] for packet in own)
+
+
+def test_an_event_beyond_the_limit_goes_alone():
+    assert len(pack(5, 1, 10)[2]) == 5
+
+
+def test_packing_leaves_nothing_for_the_collector():
+    """A worker collects rarely, so a cycle would keep whole batches in memory."""
+    gc.collect()
+    pack(100, 2, 3000)
+    assert gc.collect() == 0
