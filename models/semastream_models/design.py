@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.compiled import Floats, Ints, lean_kernel
+from semastream_models.compiled import Floats, Ints, batch_kernel
 from semastream_models.errors import ModelError
 from semastream_models.formula import Formula, Term
 
@@ -27,6 +27,7 @@ TINY = 1e-50
 """Anything smaller counts as zero. Sums hold fourth powers, which must neither underflow nor overflow."""
 
 _NUMERIC = -1
+_STRIP = 64
 
 Column = tuple[tuple[int, int], ...]
 """A product of (variable, level) pairs. A numeric variable has no level."""
@@ -104,16 +105,22 @@ class Columns:
         return np.where(self._level_counts > 0, codes, random.normal(size=shape))
 
 
-@lean_kernel
+@batch_kernel
 def _expand(values: Floats, origin: Floats, starts: Ints, factors: Ints, matrix: Floats) -> None:
-    for row in range(len(values)):
+    """The innermost loops run over rows, a few at a time: they have no branches then, and stay in the cache."""
+    for first in range(0, len(values), _STRIP):
+        rows, strip = values[first : first + _STRIP], matrix[first : first + _STRIP]
         for column in range(len(starts) - 1):
-            product = 1.0
+            products = strip[:, column]
+            for row in range(len(rows)):
+                products[row] = 1.0
             for at in range(starts[column], starts[column + 1]):
-                variable, level = factors[at, 0], factors[at, 1]
-                value = values[row, variable]
-                product *= value - origin[variable] if level == _NUMERIC else 1.0 * (value == level)
-            matrix[row, column] = product if abs(product) >= TINY else 0.0
+                variable, level = rows[:, factors[at, 0]], factors[at, 1]
+                shift = origin[factors[at, 0]]
+                for row in range(len(rows)):
+                    products[row] *= variable[row] - shift if level == _NUMERIC else 1.0 * (variable[row] == level)
+            for row in range(len(rows)):
+                products[row] *= abs(products[row]) >= TINY
 
 
 class Design:
