@@ -11,7 +11,7 @@ demo: .venv/.demo
 	$(BIN)/semastream demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Apache Kafka from its Maven jars."""
 
+import fcntl
 import hashlib
 import shutil
 import subprocess
@@ -11,6 +12,11 @@ from confluent_kafka.admin import AdminClient
 from tests.servers.process import Process, Unavailable, free_port
 
 _POM = Path(__file__).with_name("pom.xml")
+# Those of Kafka's own start script.
+_JVM_OPTIONS = (
+    *("-Xmx1g", "-Xms1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20", "-XX:InitiatingHeapOccupancyPercent=35"),
+    *("-XX:+ExplicitGCInvokesConcurrent", "-XX:MaxInlineLevel=15"),
+)
 
 # One node, and quick to notice a dead client.
 SETTINGS = {
@@ -35,12 +41,22 @@ def java(main, *arguments):
     if not (shutil.which("java") and shutil.which("mvn")):
         raise Unavailable("to run real Kafka, install Docker, or Java 17 and Maven")
     jars = _POM.parents[2] / ".cache" / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
-    if not jars.exists():
-        partial = jars.with_suffix(".partial")
-        fetch = ["mvn", "-q", "-B", "-f", _POM, "dependency:copy-dependencies", "-DincludeScope=runtime"]
-        subprocess.run([*fetch, f"-DoutputDirectory={partial}"], check=True)
-        partial.rename(jars)
-    return ["java", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", f"{jars}/*", main, *arguments]
+    with _POM.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # against other processes that run tests
+        if not jars.exists():
+            partial = jars.with_suffix(".partial")
+            fetch = ["mvn", "-q", "-B", "-f", _POM, "dependency:copy-dependencies", "-DincludeScope=runtime"]
+            subprocess.run([*fetch, f"-DoutputDirectory={partial}"], check=True)
+            partial.rename(jars)
+    return [
+        "java",
+        *_JVM_OPTIONS,
+        "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+        "-cp",
+        f"{jars}/*",
+        main,
+        *arguments,
+    ]
 
 
 def answers(address):

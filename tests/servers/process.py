@@ -1,5 +1,6 @@
 """A server process on loopback."""
 
+import os
 import random
 import socket
 import subprocess
@@ -7,6 +8,10 @@ import time
 from pathlib import Path
 
 _given = set()
+
+# Processes that run tests side by side draw from different ports.
+_LANES = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+_OWN_PORTS = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 
 
 class Unavailable(Exception):
@@ -16,7 +21,7 @@ class Unavailable(Exception):
 def free_port():
     """A port below the ephemeral range, so that no outgoing connection takes it while its server restarts."""
     while True:
-        port = random.SystemRandom().randrange(20_000, 32_000)
+        port = random.SystemRandom().randrange(20_000 + _OWN_PORTS, 32_000, _LANES)
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
