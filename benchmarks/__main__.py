@@ -10,6 +10,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import psutil
 
 from benchmarks import measures
 from benchmarks.rig import BARE, PEER, Rig, mean_absolute_error
@@ -33,8 +34,10 @@ def measure(rig, rounds):
     def bytes_each(deployment):
         return rig.redis.info("memory")["used_memory"] / deployment.summary()["models"]["model"]["individuals"]
 
-    rig.baseline(BARE, usual)  # for the broker's JIT compiler
+    # The broker's JIT compiler needs to see each kind of load first.
+    rig.baseline(BARE, usual)
     rig.service(SEMA, usual)
+    measures.latency_and_idle(rig)
     for _ in range(rounds):
         note(bare=rig.baseline(BARE, usual)[0].rate())
         for kind, model in MODELS.items():
@@ -101,6 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args().rounds
+    before = psutil.cpu_times()
     with tempfile.TemporaryDirectory() as name, Kafka(Path(name)) as kafka, Redis(Path(name)) as redis:
         medians = measure(Rig(Path(name), Brokers(kafka.address, redis.url), redis.client), rounds)
     table = list(rows(medians))
@@ -111,6 +115,8 @@ def main():
         f"\nCPU time per event: {1e6 * medians.sema_cpu:.1f} µs with one worker, "
         f"{1e6 * medians.three_cpu:.1f} µs with three."
     )
+    spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+    print(f"The host withheld {spent.get('steal', 0) / sum(spent.values()):.1%} of the processors' time.")
     return not all(met for *_, met in table)
 
 

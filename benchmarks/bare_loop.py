@@ -1,6 +1,7 @@
 """The limit: consume, produce each message unchanged, and commit in one transaction.
 
-It has the service's client settings, and large batches. Arguments: the brokers, the input topic and the output topic.
+It has the service's batch size and client settings, but not its limits on memory.
+Arguments: the brokers, the input topic and the output topic.
 """
 
 import sys
@@ -11,9 +12,9 @@ from semastream.stream import clients
 
 brokers, source, sink = sys.argv[1:]
 config, name = KafkaConfig(bootstrap_servers=brokers), str(uuid.uuid4())
-clients.CONSUMER.update(
-    {"auto.offset.reset": "earliest", "enable.partition.eof": False, "queued.min.messages": 100_000}
-)
+clients.CONSUMER.update({"auto.offset.reset": "earliest", "enable.partition.eof": False})
+for limit in ("queued.min.messages", "queued.max.messages.kbytes", "max.partition.fetch.bytes"):
+    del clients.CONSUMER[limit]
 consumer, producer = clients.consumer(config, name), clients.producer(config, transactional_id=name)
 producer.init_transactions()
 consumer.subscribe([source])

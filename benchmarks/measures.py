@@ -1,10 +1,11 @@
 """The measures that are not a run through a full topic."""
 
+import gc
 import json
 import subprocess
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import numpy as np
 import psutil
@@ -54,7 +55,7 @@ def latency_and_idle(rig, rate=5000, seconds=30, warm_up=5):
         producer = Producer(deployment.client | {"compression.type": "lz4", "socket.nagle.disable": True})
         sender = threading.Thread(target=_send_steadily, args=(producer, deployment.input, events, rate))
         arrivals = []
-        with closing(deployment.consumer(deployment.output)) as consumer:
+        with closing(deployment.consumer(deployment.output)) as consumer, _collector_off():
             sender.start()
             while len(arrivals) < len(events):
                 messages = [consumer.poll(60), *consumer.consume(10_000, 0)]
@@ -66,6 +67,16 @@ def latency_and_idle(rig, rate=5000, seconds=30, warm_up=5):
         worker.cpu_percent()
         time.sleep(10)
         return *np.percentile(delays, [50, 99]), worker.cpu_percent()
+
+
+@contextmanager
+def _collector_off():
+    """A garbage collection in this process would stop the sender and the clock, and count as the service's delay."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def _send_steadily(producer, topic, events, rate):
