@@ -13,6 +13,7 @@ from semastream_models.kinds import Definition
 from semastream_models.model import Criterion, Summary
 from semastream_models.state import COUNT, DETAILS, NO_SLOT, PREDICTED, N, Rows
 from semastream_models.table import Table, first_origin
+from semastream_models.text import as_text
 
 Data = Mapping[str, ArrayLike]
 """Columns by name: a dict of lists or arrays, or a data frame."""
@@ -128,9 +129,7 @@ def _text(value: object) -> str:
     """An id or a level as text, so that 7, 7.0 and "7" agree."""
     if value is None or value != value:
         raise ModelError("an id or a level is missing")
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    return as_text(value) or str(value)
 
 
 def _column(data: Data, name: str) -> np.ndarray[Any, Any]:

@@ -1,6 +1,17 @@
-"""Plain-text tables for reports."""
+"""Values as text: to compare them, and in the tables of reports."""
 
 from collections.abc import Iterable, Sequence
+
+
+def as_text(value: object) -> str | None:
+    """The text by which a scalar is compared: 7, 7.0 and "7" are all "7"."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else repr(value)
+    return str(value) if isinstance(value, int) else None
 
 
 def number(value: object) -> str:

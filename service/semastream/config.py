@@ -23,9 +23,9 @@ from pydantic import (
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from semastream.errors import Refusal
-from semastream.events.values import as_text
 from semastream_models.design import MAX_VALUE
 from semastream_models.kinds import Definition
+from semastream_models.text import as_text
 
 PREDICTION_FIELDS = frozenset(
     {"model", "id", "n", "observed", "predicted", "lower", "upper", "population", "updated"}

@@ -21,7 +21,6 @@ from semastream.events.values import (
     LATEST_TIME,
     Invalid,
     Levels,
-    as_text,
     shown,
     to_id,
     to_number,
@@ -31,6 +30,7 @@ from semastream.events.values import (
 from semastream.events.vocabulary import UNKNOWN, Vocabulary
 from semastream_models.compiled import Flags, Floats, Ints
 from semastream_models.state import Rows
+from semastream_models.text import as_text
 
 if TYPE_CHECKING:
     from semastream.events.registry import SchemaRegistry

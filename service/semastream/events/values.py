@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from semastream.events.decoded import Reason
+from semastream_models.text import as_text
 
 LATEST_TIME = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 """One event from the far future would fade all that came before it. Milliseconds are the usual cause."""
@@ -29,17 +30,6 @@ class Invalid(Exception):
 def shown(value: object) -> str:
     """A value as a short text that is safe in a log line or a header."""
     return "a huge number" if isinstance(value, int) and value.bit_length() > 256 else reprlib.repr(value)
-
-
-def as_text(value: object) -> str | None:
-    """The text by which a scalar is compared: 7, 7.0 and "7" are all "7"."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else repr(value)
-    return str(value) if isinstance(value, int) else None
 
 
 def folded(text: str) -> str:

@@ -15,12 +15,13 @@ import msgspec
 from semastream.config import LimitsConfig, ModelConfig
 from semastream.errors import Refusal
 from semastream.events.payloads import PayloadReader, fields_of
-from semastream.events.values import Invalid, as_text
+from semastream.events.values import Invalid
 from semastream.files import cells
 from semastream.files.cells import Decimal
 from semastream.files.survey import Tally, decimal_mark
 from semastream.files.tables import Table
 from semastream.files.text import detect_encoding, is_garbled, open_text, unknown_code_page
+from semastream_models.text import as_text
 
 T = TypeVar("T")
 
