@@ -22,8 +22,6 @@ from tests.servers.redis import Redis
 
 def measure(rig, rounds):
     """The median of each figure. Every round runs every contender, so that a slow spell hits them all."""
-    usual, short, small = rig.topic(1_000_000, 10_000), rig.topic(200_000, 10_000), rig.topic(50_000, 1000)
-    crowd, throng = rig.topic(3_000_000, 1_000_000), rig.topic(1_500_000, 10_000_000)
     figures = defaultdict(list)
 
     def note(**values):
@@ -34,10 +32,14 @@ def measure(rig, rounds):
     def bytes_each(deployment):
         return rig.redis.info("memory")["used_memory"] / deployment.summary()["models"]["model"]["individuals"]
 
-    # The broker's JIT compiler needs to see each kind of load first.
+    # The broker's JIT compiler takes half a core for a minute or two whenever the kind of load changes.
+    measures.latency_and_idle(rig, seconds=90)
+    for _ in range(rounds):
+        note(**dict(zip(("p50", "p99", "idle"), measures.latency_and_idle(rig), strict=True)))
+    usual, short, small = rig.topic(1_000_000, 10_000), rig.topic(200_000, 10_000), rig.topic(50_000, 1000)
+    crowd, throng = rig.topic(3_000_000, 1_000_000), rig.topic(1_500_000, 10_000_000)
     rig.baseline(BARE, usual)
     rig.service(SEMA, usual)
-    measures.latency_and_idle(rig)
     for _ in range(rounds):
         note(bare=rig.baseline(BARE, usual)[0].rate())
         for kind, model in MODELS.items():
@@ -52,7 +54,6 @@ def measure(rig, rounds):
         note(early=trace.rate(150_000, 300_000), late=trace.rate(1_500_000), middle=trace.rate(150_000, 1_500_000))
         trace, _ = rig.service(SEMA, throng)
         note(throng=trace.rate(150_000), throng_memory=trace.peak())
-        note(**dict(zip(("p50", "p99", "idle"), measures.latency_and_idle(rig), strict=True)))
         note(refit=rig.service(SEMA, small, after=measures.refit_seconds)[1])
     return argparse.Namespace(**{name: float(np.median(values)) for name, values in figures.items()})
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from semastream.events.decoded import Decoded
-from semastream.stream.topics import Sender
+from semastream.stream.sender import Sender
 
 
 def send_batch(sender: Sender, topic: str, payloads: Sequence[bytes], decoded: Decoded) -> None:

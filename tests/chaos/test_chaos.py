@@ -6,7 +6,9 @@ import json
 import pytest
 from confluent_kafka import Producer, TopicPartition
 
+from semastream.sealing import seal, unseal
 from semastream.state.store import Store
+from semastream.stream.packets import Packet
 from tests.chaos.checker import check
 from tests.chaos.harness import run
 from tests.chaos.load import MODELS, events
@@ -16,7 +18,7 @@ from tests.servers.kafka import Kafka
 SINGLE_NODE = [
     *(
         f"kill -9 after: {step}"
-        for step in ("router sent offsets", "updater produced", "snapshot of one shard written")
+        for step in ("router sent packets", "router sent offsets", "updater produced", "snapshot of one shard written")
     ),
     *("broker restart", "Redis out of memory", "Redis rolled back", "Redis reply lost"),
 ]
@@ -45,10 +47,12 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
     assert worker.stop() == 0
     assert not check(deployment)[0]
 
-    # Deliver the last packet of a shard again, as a router without transactions might.
-    packet = [each for each in deployment.read(deployment.config.shard_topic) if b"linear" in each.value()[:20]][-1]
+    # Deliver the last packet of a shard again, under other streams, so that it is not recognised.
+    message = [each for each in deployment.read(deployment.config.shard_topic) if b"linear" in each.value()[:20]][-1]
+    packet = unseal(message.value(), Packet)
+    packet.streams = {partition: stream + 1 for partition, stream in packet.streams.items()}
     producer = Producer(deployment.client)
-    producer.produce(packet.topic(), packet.value(), partition=packet.partition())
+    producer.produce(message.topic(), seal(packet), partition=message.partition())
     producer.flush()
     worker = deployment.serve()
     deployment.drain()

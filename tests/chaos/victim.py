@@ -9,7 +9,8 @@ from semastream.cli import main
 
 # For each step, the thread that takes it and the method after which the worker dies.
 STEPS = {
-    "router produced": ("router", "Router._route"),
+    "router sent packets": ("router", "Router._send"),
+    "router produced a dead letter": ("router", "Router._dead_letter"),
     "router sent offsets": ("router", "Transactions._send_offsets"),
     "router committed": ("router", "Transactions._commit"),
     "updater learned": ("updater", "Updater._apply"),

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from semastream.events.decoded import Events
 from semastream.sealing import unseal
 from semastream.state.identity import Identity
-from semastream.stream.packets import MAX_ROWS, Packer, Packet, unpack
+from semastream.stream.packets import MAX_ROWS, Packer, Packet, unpack, without_repeats
 from semastream_models import Learner
 from semastream_models.state import Rows
 from tests.service.samples import LINEAR
 
 PACKER = Packer("m", Identity.of(Learner(**LINEAR).table.definition), "topic")
+STREAMS = {partition: 100 + partition for partition in range(9)}
 
 
 def pack(count, shard_count, limit):
@@ -20,7 +21,7 @@ def pack(count, shard_count, limit):
     shards, rows = random.integers(shard_count, size=count), Rows.blank(count, 2)
     rows.values[:] = random.normal(size=(count, 2))
     events = Events(positions, list(map(str, positions)), rows, [b'{"a":%d}' % at for at in positions])
-    return events, shards, list(PACKER.pack(events, shards, np.column_stack([shards, positions]), int, limit))
+    return events, shards, list(PACKER.pack(events, shards, np.column_stack([shards, positions]), STREAMS, int, limit))
 
 
 @given(st.integers(1, 3 * MAX_ROWS), st.integers(1, 9), st.sampled_from([3000, 10**6]))
@@ -34,6 +35,22 @@ def test_each_shard_gets_its_events_once_in_order_and_within_the_limit(count, sh
         assert found.offsets.tolist() == expected.positions.tolist()
         np.testing.assert_array_equal(found.rows.values, expected.rows.values)
         assert all(packet.count <= MAX_ROWS and str(packet.timestamp) == packet.ids[0] for packet in own)
+
+
+@given(st.lists(st.integers(0, 2), min_size=1, max_size=30), st.data())
+def test_routers_that_repeat_and_overtake_each_other_deliver_each_event_once_and_in_order(partitions, data):
+    """Each send starts anywhere within what has been delivered, as a restarted or a woken router's does."""
+    events, marks, taken, delivered = pack(len(partitions), 1, 10**6)[0], {}, [], 0
+    sources = np.column_stack([partitions, events.positions])
+    while delivered < len(partitions):
+        start = data.draw(st.integers(0, delivered).map(lambda back, end=delivered: end - back))
+        rows = np.arange(start, data.draw(st.integers(start + 1, len(partitions))))
+        ((_, sealed),) = PACKER.pack(events.take(rows), 0 * rows, sources[rows], STREAMS, int, 10**6)
+        taken.append(without_repeats(unseal(sealed, Packet), marks))
+        delivered = max(delivered, int(rows[-1]) + 1)
+    found = unpack(taken)
+    assert (found.ids, found.passthrough) == (events.ids, events.passthrough)
+    np.testing.assert_array_equal(found.rows.values, events.rows.values)
 
 
 def test_an_event_beyond_the_limit_goes_alone():

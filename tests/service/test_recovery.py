@@ -1,7 +1,11 @@
 """What a worker does when its state is gone, old, or no longer fits, and the commands that mend it."""
 
-import pytest
+from contextlib import closing
 
+import pytest
+from confluent_kafka import Consumer, TopicPartition
+
+from semastream.stream.bookmarks import Bookmark
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR, MIXTURE, assert_each_once, events
 
@@ -34,6 +38,25 @@ def test_redis_wiped_under_a_running_worker_is_rebuilt_without_publishing_again(
     assert_each_once(learned.predictions(), FIRST + SECOND, "m")
     assert worker.stop() == 0
     assert counts(learned) == {"m": 4000}
+
+
+def test_events_routed_again_count_once_unless_an_operator_has_moved_the_offsets(learned):
+    def rewind(note_of):
+        with closing(Consumer(learned.client | {"group.id": learned.name})) as group:
+            partitions = [TopicPartition(learned.input, at) for at in range(learned.config.kafka.partitions)]
+            offsets = [
+                TopicPartition(each.topic, each.partition, 0, note_of(each)) for each in group.committed(partitions)
+            ]
+            group.commit(offsets=offsets, asynchronous=False)
+
+    # As after a crash that came before any offset was committed.
+    rewind(lambda each: Bookmark.read(each.metadata, each.offset).note(0))
+    learn(learned, SECOND)
+    assert_each_once(learned.predictions(), FIRST + SECOND, "m")
+    assert counts(learned) == {"m": 4000}
+    rewind(lambda each: each.metadata if each.partition % 2 else "")
+    learn(learned, [])
+    assert counts(learned) == {"m": 8000}
 
 
 def test_state_that_the_shard_topic_cannot_bring_up_to_date_stops_the_worker(learned, own_redis, tmp_path):

@@ -237,7 +237,7 @@ damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4
 @given(damages)
 def test_the_readers_take_only_what_was_written(damage):
     at, cut, inserted = damage
-    snapshot = Snapshot(CODEC.identity, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0)
+    snapshot = Snapshot(CODEC.identity, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0, {5: 9})
     readers = {
         CODEC.encode(RECORD, [[3]])[0]: lambda stored: CODEC.decode([stored], [[3]]).tolist(),
         seal(snapshot): lambda stored: unseal(stored, Snapshot),

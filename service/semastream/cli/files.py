@@ -18,7 +18,8 @@ from semastream.files.job import Job, formula_settings
 from semastream.files.writing import as_payloads, write_delimited, write_json_lines
 from semastream.replay import Replay
 from semastream.sending import send_batch
-from semastream.stream.topics import Sender, Topics
+from semastream.stream.sender import Sender
+from semastream.stream.topics import Topics
 from semastream_models.simulate import SCENARIOS, Scenario
 from semastream_models.simulate.scenario import Columns
 

@@ -15,7 +15,7 @@ from semastream.events.decoder import Decoder
 from semastream.files.sources import chunks
 from semastream.sending import send_batch
 from semastream.stream import clients
-from semastream.stream.topics import Sender
+from semastream.stream.sender import Sender
 from semastream.worker import Worker
 
 # The embedded broker drops what exceeds 5 MiB in a partition, so much less than that is ever under way.

@@ -33,6 +33,8 @@ class Cache:
         self.name, self.table = name, self._stored.table
         self.offsets: dict[int, int] = {}
         """For each shard that is owned, the first offset of the shard topic that has not been applied."""
+        self.marks: dict[int, dict[int, int]] = {}
+        """For each shard that is owned and each stream of input, the offset of the last event that was applied."""
         # The tokens that a read may find: two while a write is under way.
         self._tokens: dict[int, tuple[bytes, ...]] = {}
         self._written: dict[int, int | None] = {}
@@ -53,6 +55,7 @@ class Cache:
             if shard < len(self.table.sums):
                 token, snapshot = self._stored.stored[shard]
                 self.offsets[shard] = snapshot.offset if snapshot else births()[self.name][shard]
+                self.marks[shard] = dict(snapshot.marks) if snapshot else {}
                 self._tokens[shard], self._written[shard] = (token,), None
 
     def had_snapshot(self, shard: int) -> bool:
@@ -193,6 +196,7 @@ class Cache:
             params=to_bytes(state.params),
             seen=self.seen,
             written_at=time.time(),
+            marks=dict(self.marks[shard]),
         )
 
     def settle(self) -> None:

@@ -29,6 +29,8 @@ class Snapshot(msgspec.Struct, frozen=True):
     seen: float
     """The events that its writer knew of, over all shards. The highest marks the latest parameters."""
     written_at: float
+    marks: dict[int, int]
+    """For each stream of input, the offset of the last event that it reflects."""
 
 
 def to_bytes(numbers: Floats) -> bytes:

@@ -1,5 +1,6 @@
 """Kafka clients, with the properties that the service's guarantees and speed rest on."""
 
+import gc
 import logging
 import threading
 import time
@@ -23,6 +24,7 @@ TIMEOUT = 10.0
 """Seconds that one call to the broker may block."""
 
 MAX_MESSAGE_BYTES = 16_777_216
+BATCH_BYTES = 900_000
 
 CONSUMER = {
     "enable.auto.commit": False,
@@ -45,7 +47,7 @@ PRODUCER = {
     "enable.idempotence": True,
     "partitioner": "murmur2_random",
     "compression.type": "lz4",
-    "linger.ms": 100,  # every commit flushes, so this only lets batches fill
+    "linger.ms": 100,  # every step flushes, so this only lets batches fill
     "delivery.report.only.error": True,
     "queue.buffering.max.kbytes": 65_536,
     "message.max.bytes": MAX_MESSAGE_BYTES,
@@ -77,7 +79,7 @@ def consumer(config: KafkaConfig, group: str, defaults: dict[str, int] | None = 
     return _build(Consumer, config, CONSUMER | (defaults or {}), {"group.id": group})
 
 
-def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = 900_000) -> Producer:
+def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = BATCH_BYTES) -> Producer:
     if transactional_id is None:
         return _build(Producer, config, PRODUCER | {"batch.size": batch_bytes}, {})
     defaults = PRODUCER | {"batch.size": batch_bytes, "transaction.timeout.ms": TRANSACTION_TIMEOUT_MS}
@@ -123,6 +125,16 @@ def bounded(call: Callable[[], object], seconds: float) -> None:
 def try_briefly(call: Callable[[], object]) -> None:
     with suppress(KafkaException, Interruption):
         bounded(call, 2.0)
+
+
+def let_go(owners: list[Any]) -> None:
+    """Empty a list that holds the last references to some clients. Destroying a client can block too."""
+
+    def destroy() -> None:
+        owners.clear()
+        gc.collect()  # the traceback of a call that failed on another thread holds its client in a cycle
+
+    try_briefly(destroy)
 
 
 def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:

@@ -1,4 +1,8 @@
-"""A packet is one message of the shard topic: a run of checked events for one model and one shard."""
+"""A packet is one message of the shard topic: a run of checked events for one model and one shard.
+
+An event may arrive there more than once, but its first arrival is never after that of a later event of its stream. So a
+shard needs only the last offset that it has seen of each stream, its mark, to tell a repeat.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
@@ -26,6 +30,8 @@ class Packet(msgspec.Struct, array_like=True):
     digest: bytes
     """Of the model's identity with so many levels. It keeps rows from being read under another definition."""
     topic: str
+    streams: dict[int, int]
+    """For each input partition, a random number that names this reading of it. See `Bookmark`."""
     timestamp: int
     """Of the first event, in epoch milliseconds."""
     count: int
@@ -56,7 +62,13 @@ class Packer:
         self._heading = (model, identity.level_counts, identity.digest(), topic)
 
     def pack(
-        self, events: Events, shards: Ints, sources: Ints, timestamp_of: Callable[[int], int], limit: int
+        self,
+        events: Events,
+        shards: Ints,
+        sources: Ints,
+        streams: dict[int, int],
+        timestamp_of: Callable[[int], int],
+        limit: int,
     ) -> Iterator[tuple[int, bytes]]:
         """Each shard's events in order, as packets of at most `limit` bytes. `sources` holds partitions and offsets."""
         order = shards.argsort(kind="stable")
@@ -66,7 +78,7 @@ class Packer:
         def sealed(rows: slice) -> bytes:
             timestamp, count = timestamp_of(int(events.positions[order[rows.start]])), rows.stop - rows.start
             own_ids, own_copies = ids and ids[rows], copies and copies[rows]
-            return seal(Packet(*self._heading, timestamp, count, own_ids, own_copies, to_bytes(numbers[rows])))
+            return seal(Packet(*self._heading, streams, timestamp, count, own_ids, own_copies, to_bytes(numbers[rows])))
 
         start = 0
         for shard, end in enumerate(np.bincount(shards).cumsum().tolist()):
@@ -79,6 +91,24 @@ class Packer:
 
 def _take(texts: list[Any], order: Ints) -> list[Any]:
     return list(map(texts.__getitem__, order.tolist()))
+
+
+def without_repeats(packet: Packet, marks: dict[int, int]) -> Packet:
+    """The events that lie beyond their streams' marks, which are moved past them."""
+    numbers = from_bytes(packet.numbers).reshape(packet.count, -1)
+    partitions, offsets = numbers[:, -2:].T.astype(np.int64)
+    seen = np.full(max(packet.streams) + 1, -1)
+    seen[list(packet.streams)] = [marks.get(stream, -1) for stream in packet.streams.values()]
+    new = offsets > seen[partitions]
+    np.maximum.at(seen, partitions, offsets)
+    marks.update((stream, int(seen[at])) for at, stream in packet.streams.items() if seen[at] >= 0)
+    if new.all():
+        return packet
+    rows = np.flatnonzero(new)
+    ids, copies = (texts and _take(texts, rows) for texts in (packet.ids, packet.passthrough))
+    return msgspec.structs.replace(
+        packet, count=len(rows), ids=ids, passthrough=copies, numbers=to_bytes(numbers[rows])
+    )
 
 
 def unpack(packets: Sequence[Packet]) -> Unpacked:

@@ -1,11 +1,16 @@
-"""The first stage: decode the input, and send each event to its individual's shard or to the dead-letter topic."""
+"""The first stage: decode the input, and send each event to its individual's shard or to the dead-letter topic.
+
+Packets need no transaction, because the updater drops repeats. So most batches are only sent, and their offsets follow
+within a second. A batch with dead letters goes in one transaction with its offsets, so that they appear exactly once.
+"""
 
 import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from itertools import chain, groupby, zip_longest
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,8 +24,10 @@ from semastream.metrics import Metrics
 from semastream.state.identity import Identity
 from semastream.state.store import Store
 from semastream.state.stored import shard_count, shards_of
-from semastream.stream.clients import MAX_MESSAGE_BYTES, produce
+from semastream.stream.bookmarks import Bookmark
+from semastream.stream.clients import MAX_MESSAGE_BYTES, TIMEOUT, let_go, produce
 from semastream.stream.packets import Packer
+from semastream.stream.sender import Sender
 from semastream.stream.stage import Consumed, Stage
 from semastream.stream.topics import DEFAULT_MESSAGE_BYTES, watermarks
 from semastream.stream.updater import Updater
@@ -32,13 +39,16 @@ _FRAMING = 256
 _WORTH_FETCHING = 131_072
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 
+_Packets = list[tuple[int, bytes]]
+"""The packets of one model and shard, in order, each with the shard."""
+
 
 class Router(Stage):
     name = "router"
 
     def __init__(self, config: Config, metrics: Metrics, updater: Updater) -> None:
         super().__init__(config, metrics, config.kafka.input_topic, config.name)
-        # A transaction costs far more than an event. So the broker holds a light load back, to make fewer batches.
+        # A batch costs far more than an event. So the broker holds a light load back, to make fewer of them.
         self.fetching = {"fetch.min.bytes": _WORTH_FETCHING, "fetch.wait.max.ms": round(1000 * config.kafka.batch_wait)}
         self._updater = updater
         self._decoder = Decoder.of(config)
@@ -47,7 +57,9 @@ class Router(Stage):
         }
         self._guessed_limit = self._letter_limit = self._packet_limit = DEFAULT_MESSAGE_BYTES
         self._store: Store | None = None
-        self._tallied: dict[int, str] = {}
+        self._senders: list[Sender] = []
+        self._bookmarks: dict[int, Bookmark] = {}
+        self._tallied: dict[int, int] = {}
         self._tallied_at = 0.0
         self._rejected = {reason: metrics.rejected.labels(reason) for reason in Reason}
 
@@ -61,7 +73,9 @@ class Router(Stage):
         )
         self._letter_limit = min(letters or self._guessed_limit, self.largest_message) * 99 // 100 - _FRAMING
         self._packet_limit = min(packets or self._guessed_limit, self.largest_message, DEFAULT_MESSAGE_BYTES) // 2
-        return max(min(self._letter_limit, self._packet_limit), 1)
+        batch_bytes = max(min(self._letter_limit, self._packet_limit), 1)
+        self._senders = [Sender(self.config, batch_bytes)]
+        return batch_bytes
 
     @property
     def largest_message(self) -> int:
@@ -87,7 +101,22 @@ class Router(Stage):
                     f"which ends at {high}: the topic was recreated or cut short. "
                     "Set the group's offsets with kafka-consumer-groups."
                 )
+        self._open_streams(starts)
         return starts
+
+    def _open_streams(self, starts: dict[int, int]) -> None:
+        """A new stream's name is committed before any packet bears it, so that the next owner goes on with it."""
+        found = {
+            partition: Bookmark.read(self.notes.get(partition, ""), self.committed.get(partition, -1))
+            for partition in starts
+        }
+        self._bookmarks = {partition: bookmark or Bookmark() for partition, bookmark in found.items()}
+        if not all(found.values()):
+            self.positions, self.committed = starts, {}
+            self.commit()
+
+    def note(self, partition: int, offset: int) -> str:
+        return self._bookmarks[partition].note(offset)
 
     def gather(self, first: Message) -> list[Message]:
         self._updater.await_turn()
@@ -97,36 +126,46 @@ class Router(Stage):
     def step(self, batch: Consumed) -> None:
         if batch.messages:
             self._process(batch)
-        if self._tallied != self.notes and time.monotonic() > self._tallied_at + self.config.state.snapshot_interval:
+        elif self.uncommitted():
+            self.commit()
+        if time.monotonic() > self._tallied_at + self.config.state.snapshot_interval:
             self._share_tallies()
 
     def _share_tallies(self) -> None:
         """Each partition's count of dead letters is committed with its offset. Redis gets a copy, for summaries."""
-        if counts := {partition: int(note) for partition, note in self.notes.items() if note.isdecimal()}:
+        counts = {partition: bookmark.rejected for partition, bookmark in self._bookmarks.items() if bookmark.rejected}
+        if counts and counts != self._tallied:
             self._store = self._store or Store(self.config, self.metrics)
             self._store.note_rejections(self.topic, counts)
-        self._tallied, self._tallied_at = dict(self.notes), time.monotonic()
+            self._tallied, self._tallied_at = counts, time.monotonic()
 
     def end(self, *, cleanly: bool) -> None:
-        if cleanly and self._tallied != self.notes:
+        if cleanly:
+            # Without this commit, the next owner only has more to repeat.
+            with suppress(KafkaException, Interruption):
+                if self.uncommitted():
+                    self.commit()
             with suppress(Interruption):
                 self._share_tallies()
         self._tallied = {}
 
     def close_session(self) -> None:
+        let_go(self._senders)
         if self._store is not None:
             self._store.close()
         self._store = None
 
     def _process(self, batch: Consumed) -> None:
         decoded = self._decoder.decode(list(map(Message.value, batch.messages)))
-        for partition, count in Counter(batch.partitions[each.position] for each in decoded.rejections).items():
-            note = self.notes.get(partition, "")
-            self.notes[partition] = str(count + (int(note) if note.isdecimal() else 0))
+        packets = self._pack(batch, decoded)
         try:
-            self.commit(partial(self._route, batch, decoded))
-        except KafkaException as error:
-            if error.args[0].code() in _TOO_LARGE:
+            if decoded.rejections:
+                self._commit_with_letters(packets, batch, decoded.rejections)
+            else:
+                self._send(packets)
+        except (KafkaException, Interruption) as error:
+            causes = error.args if isinstance(error, KafkaException) else self._senders[0].failures
+            if any(cause.code() in _TOO_LARGE for cause in causes):
                 self._guessed_limit = max(self._guessed_limit // 2, 4 * _FRAMING)
             raise
         self.metrics.events.inc(len(batch.messages))
@@ -134,17 +173,41 @@ class Router(Stage):
         for rejection in decoded.rejections:
             self._rejected[rejection.reason].inc()
 
-    def _route(self, batch: Consumed, decoded: Decoded) -> None:
+    def _pack(self, batch: Consumed, decoded: Decoded) -> list[_Packets]:
         sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
+        streams = {partition: self._bookmarks[partition].stream for partition in set(batch.partitions)}
+        packets: list[_Packets] = []
         for name, events in decoded.events.items():
             count, own = shard_count(self.config, name), sources[events.positions]
             shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
-            for shard, packet in self._packers[name].pack(
-                events, shards, own, lambda position: batch.messages[position].timestamp()[1], self._packet_limit
-            ):
+            packed = self._packers[name].pack(
+                events,
+                shards,
+                own,
+                streams,
+                lambda position: batch.messages[position].timestamp()[1],
+                self._packet_limit,
+            )
+            packets += (list(run) for _, run in groupby(packed, itemgetter(0)))
+        return packets
+
+    def _send(self, packets: list[_Packets]) -> None:
+        """A packet leaves only when the one before it is acknowledged. Otherwise a failure could leave a gap."""
+        for wave in zip_longest(*packets):
+            for shard, packet in filter(None, wave):
+                self._senders[0].send(self.config.shard_topic, packet, partition=shard)
+            self._senders[0].finish(TIMEOUT)
+
+    def _commit_with_letters(self, packets: list[_Packets], batch: Consumed, rejections: list[Rejection]) -> None:
+        def produce_all() -> None:
+            for shard, packet in chain.from_iterable(packets):
                 produce(self.producer, self.config.shard_topic, packet, partition=shard)
-        for rejection in decoded.rejections:
-            self._dead_letter(batch.messages[rejection.position], rejection)
+            for rejection in rejections:
+                self._dead_letter(batch.messages[rejection.position], rejection)
+
+        for partition, count in Counter(batch.partitions[each.position] for each in rejections).items():
+            self._bookmarks[partition].rejected += count
+        self.commit(produce_all)
 
     def _dead_letter(self, message: Message, rejection: Rejection) -> None:
         """The message as it came, and why it was refused. If the topic cannot hold that, its value is cut short."""

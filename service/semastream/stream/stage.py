@@ -1,10 +1,9 @@
-"""The lifecycle that both stages share: sessions, assignments, and one transaction per step.
+"""The lifecycle that both stages share: sessions, assignments, steps and commits.
 
 A session is a consumer and a producer. An assignment lasts from one rebalance to the next. Any fault ends the session,
 and with it all that the stage holds in memory: the next one starts from what is committed.
 """
 
-import gc
 import logging
 import threading
 import time
@@ -58,7 +57,7 @@ class Stage(ABC):
         self.committed: dict[int, int] = {}
         """For each partition, the offset that is committed once the last transaction is through."""
         self.notes: dict[int, str] = {}
-        """For each partition, some text that is committed with its offset."""
+        """For each partition, the text that stood with its offset when the assignment began."""
         self.positions: dict[int, int] = {}
         """For each assigned partition, the next offset to read."""
         self.batch_limit = _FIRST_BATCH
@@ -92,6 +91,10 @@ class Stage(ABC):
     @abstractmethod
     def step(self, batch: Consumed) -> None:
         """Process a batch, with `positions` already past it. It may be empty."""
+
+    def note(self, partition: int, offset: int) -> str:
+        """Some text to commit with an offset."""
+        return ""
 
     def end(self, *, cleanly: bool) -> None:
         """End an assignment. Unless it ends cleanly, what is in memory may be ahead of what is committed."""
@@ -158,10 +161,9 @@ class Stage(ABC):
             self._end(cleanly=True)
 
     def _discard_clients(self) -> None:
-        """Destroying a client can block too, so the last session's are let go on another thread."""
         if self._clients:
             del self.transactions, self.consumer
-            try_briefly(partial(_let_go, self._clients))
+            clients.let_go(self._clients)
             self._clients = []
 
     def _work(self) -> None:
@@ -186,6 +188,9 @@ class Stage(ABC):
         # What a poll returns around a rebalance may belong to the assignment that has ended.
         if self.at_work and not self._rebalanced:
             self.step(self._advance(messages))
+            if messages:
+                # Batches start small in each assignment, so that one too large for a timeout is not repeated.
+                self.batch_limit = min(2 * self.batch_limit, self.config.kafka.batch_size)
         return bool(messages)
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
@@ -248,7 +253,7 @@ class Stage(ABC):
         return Consumed(messages, partitions, offsets)
 
     def _tick(self, *, idle: bool) -> None:
-        if self._uncommitted():
+        if self.uncommitted():
             self.commit()
         elif idle:
             # While nothing is sent, nothing else would notice that the broker is away.
@@ -260,19 +265,12 @@ class Stage(ABC):
         }
         self._lag.set(sum(max(end - self.positions[partition], 0) for partition, end in ends.items()))
 
-    def _uncommitted(self) -> dict[int, int]:
+    def uncommitted(self) -> dict[int, int]:
         return {p: offset for p, offset in self.positions.items() if offset > self.committed.get(p, -1)}
 
     def commit(self, produce: Action = lambda: None, then: Action = lambda: None, *, background: bool = False) -> None:
         """Commit what `produce` sends together with `positions`, or neither. If that succeeds, call `then`."""
-        offsets = self._uncommitted()
-        noted = [TopicPartition(self.topic, p, offset, self.notes.get(p, "")) for p, offset in offsets.items()]
+        offsets = self.uncommitted()
+        noted = [TopicPartition(self.topic, p, offset, self.note(p, offset)) for p, offset in offsets.items()]
         (self.transactions.start if background else self.transactions.run)(produce, noted, self._membership, then)
         self.committed |= offsets
-        # Batches start small in each assignment, so that one too large for the transaction timeout is not repeated.
-        self.batch_limit = min(2 * self.batch_limit, self.config.kafka.batch_size)
-
-
-def _let_go(owners: list[object]) -> None:
-    owners.clear()
-    gc.collect()  # the traceback of a call that failed on another thread holds its client in a cycle

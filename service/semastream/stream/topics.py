@@ -12,6 +12,7 @@ from semastream.errors import Interruption, Refusal
 from semastream.sealing import Unreadable, seal, unseal
 from semastream.stream import clients
 from semastream.stream.clients import TIMEOUT, answer, bounded, describe, kafka_faults
+from semastream.stream.sender import Sender
 
 DEFAULT_MESSAGE_BYTES = 1_000_000
 
@@ -138,28 +139,6 @@ class Topics:
                 sender.send(self._config.models_topic, seal(offsets), key=model, partition=0)
             sender.finish()
         return births
-
-
-class Sender:
-    """A producer outside any transaction, that loses nothing silently."""
-
-    def __init__(self, config: Config) -> None:
-        self._producer = clients.producer(config.kafka)
-        self._failure: KafkaError | None = None
-
-    def send(self, topic: str, value: bytes, **more: object) -> None:
-        with kafka_faults():
-            clients.produce(self._producer, topic, value, on_delivery=self._delivered, **more)
-
-    def _delivered(self, error: KafkaError | None, _: object) -> None:
-        self._failure = self._failure or error
-
-    def finish(self) -> None:
-        """Block until everything has been acknowledged."""
-        waiting = self._producer.flush(3 * TIMEOUT)
-        if waiting or self._failure:
-            reason = self._failure.str() if self._failure else f"{waiting} were not acknowledged"
-            raise Interruption(f"Kafka at kafka.bootstrap_servers did not take every message: {reason}")
 
 
 def watermarks(reader: Consumer, topic: str, partition: int) -> tuple[int, int]:

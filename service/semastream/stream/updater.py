@@ -34,7 +34,7 @@ from semastream.state.identity import Identity
 from semastream.state.keeper import Keeper
 from semastream.state.store import WAYS_BACK, Store
 from semastream.stream.clients import produce
-from semastream.stream.packets import MAX_ROWS, Packet, event_bytes, unpack
+from semastream.stream.packets import MAX_ROWS, Packet, event_bytes, unpack, without_repeats
 from semastream.stream.stage import IDLE_WAIT, Consumed, Stage
 from semastream.stream.topics import DEFAULT_MESSAGE_BYTES, watermarks
 from semastream_models.model import Model
@@ -44,6 +44,7 @@ log = logging.getLogger(__name__)
 
 _DRAIN = 5.0
 _RUN = 4096
+_STRAGGLERS = 0.003  # the packets of one batch arrive over about so many seconds
 
 
 class _Arrival(NamedTuple):
@@ -158,7 +159,8 @@ class Updater(Stage):
 
     def gather(self, first: Message) -> list[Message]:
         messages, size, limit = [first], len(first), self.batch_share * self.batch_limit * self._event_bytes
-        while size < limit and (message := self.consumer.poll(0)) is not None:
+        until = time.monotonic() + _STRAGGLERS
+        while size < limit and (message := self.consumer.poll(max(until - time.monotonic(), 0))) is not None:
             messages.append(message)
             size += len(message)
         self._behind = size >= limit
@@ -194,7 +196,7 @@ class Updater(Stage):
         self._follow()
 
     def _sort(self, batch: Consumed) -> dict[str, list[_Arrival]]:
-        """The packets that each model has yet to apply."""
+        """The events that each model has yet to apply."""
         arrivals = defaultdict(list)
         for message, shard, offset in zip(*batch, strict=True):
             where, fresh = f"offset {offset} of {self.topic} partition {shard}", offset >= self.committed.get(shard, 0)
@@ -208,7 +210,8 @@ class Updater(Stage):
             if owner is not None and shard in owner.offsets:
                 if offset >= owner.offsets[shard]:
                     self._require_readable(packet, where)
-                    arrivals[packet.model].append(_Arrival(packet, shard, fresh))
+                    if (packet := without_repeats(packet, owner.marks[shard])).count:
+                        arrivals[packet.model].append(_Arrival(packet, shard, fresh))
             elif fresh and offset >= self._births().get(packet.model, [0] * (shard + 1))[shard]:
                 raise Refusal(
                     f"{where} holds events for the model {packet.model}, which this config does not have. "
