@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain, groupby, zip_longest
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message
@@ -26,6 +25,7 @@ from semastream.state.store import Store
 from semastream.state.stored import shard_count, shards_of
 from semastream.stream.bookmarks import Bookmark
 from semastream.stream.clients import MAX_MESSAGE_BYTES, TIMEOUT, let_go, produce
+from semastream.stream.letters import dead_letter
 from semastream.stream.packets import Packer
 from semastream.stream.sender import Sender
 from semastream.stream.stage import Consumed, Stage
@@ -174,20 +174,16 @@ class Router(Stage):
             self._rejected[rejection.reason].inc()
 
     def _pack(self, batch: Consumed, decoded: Decoded) -> list[_Packets]:
+        def timestamp_of(position: int) -> int:
+            return batch.messages[position].timestamp()[1]
+
         sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
         streams = {partition: self._bookmarks[partition].stream for partition in set(batch.partitions)}
         packets: list[_Packets] = []
         for name, events in decoded.events.items():
             count, own = shard_count(self.config, name), sources[events.positions]
             shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
-            packed = self._packers[name].pack(
-                events,
-                shards,
-                own,
-                streams,
-                lambda position: batch.messages[position].timestamp()[1],
-                self._packet_limit,
-            )
+            packed = self._packers[name].pack(events, shards, own, streams, timestamp_of, self._packet_limit)
             packets += (list(run) for _, run in groupby(packed, itemgetter(0)))
         return packets
 
@@ -210,31 +206,5 @@ class Router(Stage):
         self.commit(produce_all)
 
     def _dead_letter(self, message: Message, rejection: Rejection) -> None:
-        """The message as it came, and why it was refused. If the topic cannot hold that, its value is cut short."""
-        about = {
-            "reason": rejection.reason,
-            "detail": rejection.detail[:300],
-            "field": rejection.field,
-            "model": ",".join(rejection.models) or None,
-            "source.topic": self.topic,
-            "source.partition": message.partition(),
-            "source.offset": message.offset(),
-        }
-        ours = [(key, str(value).encode(errors="replace")) for key, value in about.items() if value is not None]
-        key, value = message.key(), message.value() or b""
-        headers = [*_headers_of(message), *ours]
-        if len(key or b"") + len(value) + _size(headers) > self._letter_limit:
-            key, headers = None, [*ours, ("truncated", str(len(value)).encode())]
-            value = value[: max(self._letter_limit - _size(headers), 0)]
+        value, key, headers = dead_letter(message, rejection, self._letter_limit)
         produce(self.producer, self.config.kafka.dead_letter_topic, value, key=key, headers=headers)
-
-
-def _headers_of(message: Message) -> list[tuple[str, Any]]:
-    try:
-        return list(message.headers() or ())  # type: ignore[arg-type]
-    except (UnicodeDecodeError, SystemError):  # a header's name that is not UTF-8
-        return []
-
-
-def _size(headers: Sequence[tuple[str, bytes | None]]) -> int:
-    return sum(len(key.encode()) + len(value or b"") + 8 for key, value in headers)
