@@ -64,7 +64,8 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
     }
 
     for topic in (deployment.output, deployment.dead):
-        first = next(deployment.read(topic))
+        # Deleting one copy of a prediction that was doubled above would lose nothing.
+        first = next(each for each in deployment.read(topic) if json.loads(each.value()).get("model") != "linear")
         (deletion,) = deployment.admin.delete_records(
             [TopicPartition(topic, first.partition(), first.offset() + 1)]
         ).values()
