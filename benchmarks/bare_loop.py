@@ -8,7 +8,7 @@ import sys
 import uuid
 
 from semastream.config import KafkaConfig
-from semastream.stream import clients
+from semastream.kafka import clients
 
 brokers, source, sink = sys.argv[1:]
 config, name = KafkaConfig(bootstrap_servers=brokers), str(uuid.uuid4())

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.servers.brokers import Brokers
 from tests.servers.brokers import brokers as start_brokers
 from tests.servers.deployment import Deployment
 from tests.servers.process import Unavailable
@@ -38,6 +39,10 @@ def program(name):
 
 @pytest.fixture(scope="session")
 def brokers():
+    """Those that TEST_KAFKA and TEST_REDIS name, such as the ones of `make brokers`. Otherwise new ones."""
+    if "TEST_KAFKA" in os.environ:
+        yield Brokers(os.environ["TEST_KAFKA"], os.environ["TEST_REDIS"])
+        return
     with required(), start_brokers() as running:
         yield running
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from semastream.codec.events.decoded import Reason
 from semastream.config import Config, ModelConfig, Section, load
-from semastream.events.decoded import Reason
 from semastream.metrics import MODEL_GAUGES, Metrics
-from semastream_models.kinds import KINDS
+from semastream_models.estimators.registry import KINDS
 from tests.conftest import program
 
 ROOT = Path(__file__).parents[1]

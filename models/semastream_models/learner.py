@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semastream_models.compiled import Floats, Ints
-from semastream_models.design import MAX_VALUE
 from semastream_models.errors import ModelError
-from semastream_models.kinds import Definition
-from semastream_models.model import Criterion, Summary
-from semastream_models.state import COUNT, DETAILS, NO_SLOT, PREDICTED, N, Rows
-from semastream_models.table import Table, first_origin
+from semastream_models.estimators.base import Criterion, Summary
+from semastream_models.estimators.registry import ModelSpec
+from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.spec.design import MAX_VALUE
+from semastream_models.state.arrays import COUNT, DETAILS, NO_SLOT, PREDICTED, N, Rows
+from semastream_models.state.table import Table, first_origin
 from semastream_models.text import as_text
 
 Data = Mapping[str, ArrayLike]
@@ -38,13 +38,13 @@ class Learner:
     def __init__(
         self, kind: str, formula: str, levels: Mapping[str, Sequence[str]] | None = None, **options: Any
     ) -> None:
-        self.table = Table(Definition.of(kind, formula, levels, **options))
+        self.table = Table(ModelSpec.of(kind, formula, levels, **options))
 
     @classmethod
-    def of(cls, definition: Definition) -> "Learner":
+    def of(cls, spec: ModelSpec) -> "Learner":
         """A learner for a definition that has been checked already."""
-        design = definition.design
-        return cls(definition.kind, design.text, design.levels, **definition.options.model_dump())
+        design = spec.design
+        return cls(spec.kind, design.text, design.levels, **spec.options.model_dump())
 
     def learn(self, data: Data) -> Predictions:
         """Predict each event and then learn from it. A response of NaN asks for a prediction only."""
@@ -58,7 +58,7 @@ class Learner:
         """Erase an individual, and take their contribution out of the sums."""
         if self.table.model.id_field is None:
             raise ModelError("this model has no id, so it has no individuals to forget")
-        rows = Rows.blank(1, len(self.table.definition.design.variables))
+        rows = Rows.blank(1, len(self.table.spec.design.variables))
         rows.forget[0] = True
         self.update([_text(individual)], rows)
 
@@ -91,7 +91,7 @@ class Learner:
         predictions = table.model.update(table.state, rows, slots, np.zeros(len(slots), dtype=np.int64))
         if ids is not None:
             table.release(np.unique(slots[table.records[slots, N] == 0]))
-        if table.model.worn_shards(table.state):
+        if table.model.shards_with_cancellation(table.state):
             table.recount(0)
         return predictions
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from semastream_models.kinds import Definition
+from semastream_models.estimators.registry import ModelSpec
 from semastream_models.simulate import SCENARIOS
-from semastream_models.state import NO_SLOT, Rows
-from semastream_models.table import Table
+from semastream_models.state.arrays import NO_SLOT, Rows
+from semastream_models.state.table import Table
 
 
-def warm_up(definition: Definition) -> None:
+def warm_up(spec: ModelSpec) -> None:
     """Run every kernel of a model once. What is compiled serves all models of its kind and method."""
-    table, rows = Table(definition), Rows.blank(4, len(definition.design.variables))
+    table, rows = Table(spec), Rows.blank(4, len(spec.design.variables))
     rows.y[:] = 0.0, 1.0, 1.0, 0.0
     rows.values[2:] = 1.0
     keyed = table.model.id_field is not None
@@ -25,8 +25,8 @@ def warm_up(definition: Definition) -> None:
 
 def warm_up_every_kind() -> None:
     for scenario in SCENARIOS.values():
-        warm_up(Definition.of(**scenario(individuals=2).model))
-    warm_up(Definition.of("sema", "y ~ (1 | id)", method="paper"))
+        warm_up(ModelSpec.of(**scenario(individuals=2).model))
+    warm_up(ModelSpec.of("sema", "y ~ (1 | id)", method="paper"))
 
 
 if __name__ == "__main__":

@@ -22,9 +22,9 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from semastream.errors import Refusal
-from semastream_models.design import MAX_VALUE
-from semastream_models.kinds import Definition
+from semastream.errors import FatalError
+from semastream_models.estimators.registry import ModelSpec
+from semastream_models.spec.design import MAX_VALUE
 from semastream_models.text import as_text
 
 PREDICTION_FIELDS = frozenset(
@@ -147,25 +147,25 @@ class ModelConfig(Section):
     passthrough: list[str] = []
 
     @cached_property
-    def definition(self) -> Definition:
-        return Definition.of(self.kind, self.formula, self.levels, **(self.model_extra or {}))
+    def spec(self) -> ModelSpec:
+        return ModelSpec.of(self.kind, self.formula, self.levels, **(self.model_extra or {}))
 
     @property
     def needs(self) -> list[str]:
         """The fields that an event must have for a prediction."""
-        model = self.definition.template
+        model = self.spec.template
         return [name for name in (model.id_field, *model.design.variables, model.options.time, *self.when) if name]
 
     @property
     def fields(self) -> list[str]:
         """Every field that the model reads."""
-        return [self.definition.design.formula.response, *self.needs, *self.passthrough]
+        return [self.spec.design.formula.response, *self.needs, *self.passthrough]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if taken := sorted(PREDICTION_FIELDS.intersection(self.passthrough)):
             raise ValueError(f"passthrough cannot copy {taken[0]!r}: a prediction has a field of that name")
-        _ = self.definition
+        _ = self.spec
         return self
 
 
@@ -224,11 +224,11 @@ def read_settings(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
-        raise Refusal(f"cannot read the config {path}: {error.strerror}") from None
+        raise FatalError(f"cannot read the config {path}: {error.strerror}") from None
     except UnicodeDecodeError:
-        raise Refusal(f"the config {path} is not UTF-8 text: save it as UTF-8") from None
+        raise FatalError(f"the config {path} is not UTF-8 text: save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise Refusal(f"the config {path} is not valid TOML: {error}") from None
+        raise FatalError(f"the config {path} is not valid TOML: {error}") from None
 
 
 def load(path: Path) -> Config:
@@ -241,11 +241,11 @@ def with_environment(settings: Mapping[str, Any]) -> dict[str, Any]:
     try:
         return _overlay(settings, EnvSettingsSource(_Environment)())
     except SettingsError as error:
-        raise Refusal(f"a SEMASTREAM_ environment variable is wrong: {error}") from None
+        raise FatalError(f"a SEMASTREAM_ environment variable is wrong: {error}") from None
 
 
 def validate(settings: Mapping[str, Any]) -> Config:
-    """Check settings. A Refusal names every one that is wrong."""
+    """Check settings. A FatalError names every one that is wrong."""
     try:
         return Config.model_validate(settings)
     except ValidationError as error:
@@ -255,7 +255,7 @@ def validate(settings: Mapping[str, Any]) -> Config:
             + wording.get(problem["type"], problem["msg"].removeprefix("Value error, "))
             for problem in error.errors()
         ]
-        raise Refusal("\n".join(problems)) from None
+        raise FatalError("\n".join(problems)) from None
 
 
 def _overlay(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

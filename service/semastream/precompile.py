@@ -1,9 +1,9 @@
 """Compile the kernels ahead of their first use. `python -m semastream.precompile` does so for all that there are."""
 
+from semastream.codec.events.payloads import PayloadReader
+from semastream.codec.events.vocabulary import Vocabulary
+from semastream.codec.rendering import render_rows
 from semastream.config import LimitsConfig
-from semastream.events.payloads import PayloadReader
-from semastream.events.vocabulary import Vocabulary
-from semastream.weaving import weave
 from semastream_models.precompile import warm_up_every_kind
 
 
@@ -12,7 +12,7 @@ def warm_up_json() -> None:
     column = PayloadReader(["key"], LimitsConfig()).read_plain([b'{"key": "word"}'])[0].field("key")
     column.values()
     column.positions(Vocabulary(["word"]))
-    weave([b"text"], 1)
+    render_rows([b"text"], 1)
 
 
 if __name__ == "__main__":

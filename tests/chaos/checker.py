@@ -7,9 +7,9 @@ from contextlib import closing
 import msgspec
 import numpy as np
 
-from semastream.state.store import Store
-from semastream.state.stored import StoredModel
-from semastream_models.state import CLOCK, N
+from semastream.store.redis_store import RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader
+from semastream_models.state.arrays import CLOCK, N
 from tests.servers.deployment import semastream
 
 
@@ -44,7 +44,7 @@ class Expectations:
                 for name, counts in self.counts.items():
                     if "_op" in event:
                         del counts[event["id"]]
-                    elif event["x"] == "broken" and "x" in models[name].definition.design.variables:
+                    elif event["x"] == "broken" and "x" in models[name].spec.design.variables:
                         self.dead_letters[place] = message.value()
                     else:
                         counts[event["id"]] += event["y"] is not None
@@ -98,9 +98,9 @@ def _check_letters(deployment, expected):
 
 
 def _check_redis(deployment, expected):
-    with closing(Store(deployment.config)) as store:
+    with closing(RedisStateStore(deployment.config)) as store:
         for name, counts in expected.counts.items():
-            stored = StoredModel(deployment.config, name, store)
+            stored = SnapshotReader(deployment.config, name, store)
             stored.load_all(lambda _: None)
             table, state = stored.table, stored.table.state
             held = dict(zip(table.ids, state.records[:, N].tolist(), strict=False))

@@ -6,9 +6,9 @@ import json
 import pytest
 from confluent_kafka import Producer, TopicPartition
 
-from semastream.sealing import seal, unseal
-from semastream.state.store import Store
-from semastream.stream.packets import Packet
+from semastream.codec.envelope import decode_envelope, encode_envelope
+from semastream.codec.packets import Packet
+from semastream.store.redis_store import RedisStateStore
 from tests.chaos.checker import check
 from tests.chaos.harness import run
 from tests.chaos.load import MODELS, events
@@ -49,10 +49,10 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
 
     # Deliver the last packet of a shard again, under other streams, so that it is not recognised.
     message = [each for each in deployment.read(deployment.config.shard_topic) if b"linear" in each.value()[:20]][-1]
-    packet = unseal(message.value(), Packet)
+    packet = decode_envelope(message.value(), Packet)
     packet.streams = {partition: stream + 1 for partition, stream in packet.streams.items()}
     producer = Producer(deployment.client)
-    producer.produce(message.topic(), seal(packet), partition=message.partition())
+    producer.produce(message.topic(), encode_envelope(packet), partition=message.partition())
     producer.flush()
     worker = deployment.serve()
     deployment.drain()
@@ -70,7 +70,7 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
             [TopicPartition(topic, first.partition(), first.offset() + 1)]
         ).values()
         deletion.result()
-    store = Store(deployment.config)
+    store = RedisStateStore(deployment.config)
     store.client.hdel(store.key("rates", 0), next(iter(store.scan("rates", 0, 0, 1000)[1])))
     assert check(deployment)[0].keys() >= {
         "a prediction is lost",

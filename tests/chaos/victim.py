@@ -18,21 +18,21 @@ STEPS = {
     "updater sent offsets": ("updater", "Transactions._send_offsets"),
     "updater committed": ("updater", "Transactions._commit"),
     "snapshot copied": ("updater", "Cache.snapshot"),
-    "snapshot of one shard written": ("snapshot", "Store.write"),
+    "snapshot of one shard written": ("snapshot", "RedisStateStore.write"),
     "snapshot written": ("updater", "Cache.settle"),
 }
 
 
 def _rig():
-    from semastream.state.cache import Cache
-    from semastream.state.store import Store
-    from semastream.stream.router import Router
-    from semastream.stream.transactions import Transactions
-    from semastream.stream.updater import Updater
+    from semastream.kafka.transactions import Transactions
+    from semastream.pipeline.router import Router
+    from semastream.pipeline.updater import Updater
+    from semastream.store.cache import Cache
+    from semastream.store.redis_store import RedisStateStore
 
     armed = []
     signal.signal(signal.SIGUSR1, lambda *_: armed.append(Path(os.environ["CRASH_STEP_FILE"]).read_text()))
-    classes = {each.__name__: each for each in (Router, Updater, Transactions, Cache, Store)}
+    classes = {each.__name__: each for each in (Router, Updater, Transactions, Cache, RedisStateStore)}
 
     def fatal(step, thread, method):
         def run(self, *arguments, **options):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semastream_models.state import CLOCK, SEEN
+from semastream_models.state.arrays import CLOCK, SEEN
 
 LEVELS = {"arm": ["a", "b", "c"]}
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Learner, ModelError
-from semastream_models.kinds import KINDS, Definition
-from semastream_models.state import PREDICTED, N
-from semastream_models.table import Table, first_origin
+from semastream_models.estimators.registry import KINDS, ModelSpec
+from semastream_models.state.arrays import PREDICTED, N
+from semastream_models.state.table import Table, first_origin
 from tests.models.streams import LEVELS, assert_sums_agree, log_loss, numbers, stream, take
 
 MODELS = {
@@ -27,7 +27,7 @@ WITHOUT_ID = {
     "logistic-regression": {"kind": "logistic", "formula": "yes ~ x + arm", "levels": LEVELS},
     "ofmlr-anonymous": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS},
 }
-FADINGS = {"steady": {}, "by-count": {"half_life": 300}, "by-time": {"half_life": "5h", "time": "at"}}
+DECAYS = {"steady": {}, "by-count": {"half_life": 300}, "by-time": {"half_life": "5h", "time": "at"}}
 
 
 def each(models):
@@ -35,7 +35,7 @@ def each(models):
 
 
 keyed, every = each(MODELS), each(MODELS | WITHOUT_ID)
-fadings = pytest.mark.parametrize("fading", FADINGS.values(), ids=FADINGS)
+decays = pytest.mark.parametrize("decay", DECAYS.values(), ids=DECAYS)
 
 
 def test_the_suite_covers_every_kind():
@@ -75,10 +75,10 @@ def test_predicting_changes_nothing_and_matches_learning(model):
 
 
 @every
-@fadings
-def test_a_batch_equals_row_by_row(model, fading):
-    data, single = stream(250), Learner(**model, **fading)
-    whole = Learner(**model, **fading).learn(data)
+@decays
+def test_a_batch_equals_row_by_row(model, decay):
+    data, single = stream(250), Learner(**model, **decay)
+    whole = Learner(**model, **decay).learn(data)
     rows = [single.learn(take(data, [row])) for row in range(250)]
     for field, together in zip(zip(*rows, strict=True), whole, strict=True):
         np.testing.assert_allclose(np.concatenate(field), together, rtol=1e-6, atol=1e-8)
@@ -99,9 +99,9 @@ def test_individual_predictions_beat_the_population(model):
 
 
 @keyed
-@fadings
-def test_sums_agree_with_records_through_forgets_and_late_events(model, fading):
-    data, learner = stream(), Learner(**model, **fading)
+@decays
+def test_sums_agree_with_records_through_forgets_and_late_events(model, decay):
+    data, learner = stream(), Learner(**model, **decay)
     data["at"] += np.random.default_rng(1).normal(0, 20_000, 3000)
     for part in range(6):
         learner.learn(take(data, slice(500 * part, 500 * part + 500)))
@@ -134,11 +134,11 @@ def test_forgetting_everyone_leaves_a_working_model(model):
 
 
 @each({name: model for name, model in MODELS.items() if "paper" not in name})
-@fadings
-def test_shards_give_what_one_shard_gives(model, fading):
-    data, learner = stream(), Learner(**model, **fading)
+@decays
+def test_shards_give_what_one_shard_gives(model, decay):
+    data, learner = stream(), Learner(**model, **decay)
     ids, rows = learner.rows(data)
-    table, distinct = Table(learner.table.definition, shards=4), list(dict.fromkeys(ids))
+    table, distinct = Table(learner.table.spec, shards=4), list(dict.fromkeys(ids))
     table.anchor(first_origin(rows))
     table.admit(distinct, np.array(distinct, dtype=np.int64) % 4)
     sharded = table.model.update(table.state, rows, table.find(ids), data["id"] % 4)
@@ -156,10 +156,10 @@ def test_an_appended_level_migrates_exactly(model):
     was, now = old.table, grown.table
     now.anchor(was.origin)
     held = np.flatnonzero(was.shard_of == 0)
-    now.records[now.admit(was.ids[held].tolist(), 0)] = now.model.record.adopt(was.records[held], was.model.record)
+    now.records[now.admit(was.ids[held].tolist(), 0)] = now.model.record.migrate(was.records[held], was.model.record)
     now.sums[:], now.params[:] = (
-        now.model.sums.adopt(was.sums, was.model.sums),
-        now.model.params.adopt(was.params, was.model.params),
+        now.model.sums.migrate(was.sums, was.model.sums),
+        now.model.params.migrate(was.params, was.model.params),
     )
     np.testing.assert_allclose(grown.predict(early)[:-1], old.predict(early)[:-1], rtol=1e-10)
     assert np.isfinite(grown.learn(data)[:-1]).all()
@@ -171,7 +171,7 @@ def test_an_appended_level_migrates_exactly(model):
 def test_frozen_parameters_stay_while_individuals_learn(model):
     data, trained, frozen = stream(), Learner(**model), Learner(**model, learn="individuals")
     trained.learn(data)
-    trained.table.model = Definition.of(**model, learn="individuals").build(trained.table.origin)
+    trained.table.model = ModelSpec.of(**model, learn="individuals").build(trained.table.origin)
     frozen.table = trained.table
     stranger = take(data, [0]) | {"id": ["new"]}
     before = frozen.predict(stranger)
@@ -195,8 +195,8 @@ def test_old_data_fades_in_the_individual(model):
         "yes": np.ones((data["id"] == 3).sum()),
     }
     gaps = []
-    for fading in ({}, {"half_life": 200}):
-        learner = Learner(**model, **fading)
+    for decay in ({}, {"half_life": 200}):
+        learner = Learner(**model, **decay)
         learner.learn(take(data, data["id"] != 3))
         learner.learn(early)
         learner.learn(take(data, data["id"] != 3))
@@ -213,11 +213,11 @@ events = st.tuples(
 
 @every
 @settings(max_examples=30)
-@given(rows=st.lists(events, min_size=1, max_size=40), fading=st.sampled_from(list(FADINGS.values())))
-def test_no_output_is_ever_nan_or_infinite(model, rows, fading):
+@given(rows=st.lists(events, min_size=1, max_size=40), decay=st.sampled_from(list(DECAYS.values())))
+def test_no_output_is_ever_nan_or_infinite(model, rows, decay):
     data, learner = (
         dict(zip(("id", "x", "arm", "y", "yes", "at"), zip(*rows, strict=True), strict=True)),
-        Learner(**model, **fading),
+        Learner(**model, **decay),
     )
     for _ in range(2):
         predictions = learner.learn(data)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Formula, FormulaError, ModelError
-from semastream_models.design import Design
+from semastream_models.spec.design import Design
 
 LEVELS = {"f": ["a", "b", "c"], "g": ["u", "v"]}
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 from semastream_models import Learner
-from semastream_models.mixture.selection import inherit_labels
+from semastream_models.estimators.mixture.selection import inherit_labels
 from semastream_models.simulate import mixture
 from tests import reference
 from tests.models.streams import log_loss, stream, take

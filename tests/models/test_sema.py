@@ -114,13 +114,13 @@ def test_after_a_forget_the_refit_is_that_without_the_individual(criterion):
     np.testing.assert_allclose(fit_numbers(everyone.refit(criterion)), fit_numbers(others.refit(criterion)), rtol=1e-8)
 
 
-@pytest.mark.parametrize("fading", [{"half_life": 3000}, {"half_life": "50h", "time": "at"}])
-def test_the_error_recovers_from_a_step_change_within_ten_half_lives(fading):
+@pytest.mark.parametrize("decay", [{"half_life": 3000}, {"half_life": "50h", "time": "at"}])
+def test_the_error_recovers_from_a_step_change_within_ten_half_lives(decay):
     before, after = stream(30_000, seed=1), stream(36_000, seed=2)
     after["y"] += 5 - 3 * after["x"]
     after["at"] += 60.0 * 30_000
     errors = []
-    for options in (fading, {}):
+    for options in (decay, {}):
         learner = Learner("sema", FORMULA, LEVELS, **options)
         errors.append([np.abs(learner.learn(data).predicted - data["y"])[-6000:].mean() for data in (before, after)])
     assert errors[0][1] < 1.05 * errors[0][0]

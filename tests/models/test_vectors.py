@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from semastream_models import matrices, vectors
-from semastream_models.compiled import lean_kernel
-from semastream_models.lanes import padded
+from semastream_models.numeric import matrices, vectors
+from semastream_models.numeric.jit import lean_kernel
+from semastream_models.numeric.simd import padded
 
 
 @lean_kernel

@@ -2,17 +2,17 @@ import threading
 
 import pytest
 
-from semastream.errors import Interruption
-from semastream.stream.clients import bounded
+from semastream.errors import RetriableError
+from semastream.kafka.clients import call_with_timeout
 
 
 def test_a_call_that_never_returns_is_abandoned():
     release = threading.Event()
-    with pytest.raises(Interruption, match="does not answer"):
-        bounded(release.wait, 0.05)
+    with pytest.raises(RetriableError, match="does not answer"):
+        call_with_timeout(release.wait, 0.05)
     release.set()
 
 
 def test_a_call_that_fails_raises_its_own_error():
     with pytest.raises(ZeroDivisionError):
-        bounded(lambda: 1 / 0, 10)
+        call_with_timeout(lambda: 1 / 0, 10)

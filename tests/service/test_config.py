@@ -1,8 +1,8 @@
 import pytest
 
+from semastream.codec.state_schema import StateSchema
 from semastream.config import load, validate
-from semastream.errors import Refusal
-from semastream.state.identity import Identity
+from semastream.errors import FatalError
 from tests.service.samples import LINEAR
 
 
@@ -21,7 +21,7 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
         "linger.ms": "5",
         "sasl.password": "hunter2",
     }
-    assert config.models["Weight"].definition.options.half_life == 500
+    assert config.models["Weight"].spec.options.half_life == 500
     assert "hunter2" not in repr(config)
 
 
@@ -48,7 +48,7 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
     ],
 )
 def test_a_wrong_setting_is_named(settings, message):
-    with pytest.raises(Refusal, match=message):
+    with pytest.raises(FatalError, match=message):
         validate({"models": {"m": LINEAR}} | settings)
 
 
@@ -61,7 +61,7 @@ def test_secrets_are_scrubbed():
 
 
 def identity(**changes):
-    return Identity.of(validate({"models": {"m": LINEAR | changes}}).models["m"].definition)
+    return StateSchema.of(validate({"models": {"m": LINEAR | changes}}).models["m"].spec)
 
 
 @pytest.mark.parametrize(
@@ -92,5 +92,5 @@ def test_changes_that_keep_the_state(change):
     ],
 )
 def test_other_changes_are_refused_with_the_way_forward(change, difference):
-    with pytest.raises(Refusal, match=f"(?s){difference}.*semastream reset m"):
+    with pytest.raises(FatalError, match=f"(?s){difference}.*semastream reset m"):
         identity(**change).require_grown_from(identity(), "m")

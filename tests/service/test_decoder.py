@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semastream.codec.events.decoder import Decoder
 from semastream.config import validate
-from semastream.events.decoder import Decoder
 from tests.service.samples import EVENT, LINEAR, MIXTURE
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from semastream.errors import Refusal
+from semastream.errors import FatalError
 from semastream.files.job import Job, formula_settings
 
 FORMULA = "kg ~ größe + day + (1 | who)"
@@ -68,14 +68,14 @@ def test_variants_give_the_clean_events(read, content):
 
 
 def test_a_code_page_is_asked_for_and_then_read(read):
-    with pytest.raises(Refusal, match=r"line 3 is not UTF-8.*'süd' is right, add --encoding cp1252"):
+    with pytest.raises(FatalError, match=r"line 3 is not UTF-8.*'süd' is right, add --encoding cp1252"):
         read(CLEAN.encode("cp1252"))
     assert read(CLEAN.encode("cp1252"), encoding="cp1252")[0] == EVENTS
 
 
 def test_an_ambiguous_decimal_mark_is_asked_for(read):
     content, formula = 'who,kg\n1,"1,234"\n', "kg ~ (1 | who)"
-    with pytest.raises(Refusal, match=r"1,234 in the column 'kg'.*--decimal"):
+    with pytest.raises(FatalError, match=r"1,234 in the column 'kg'.*--decimal"):
         read(content, formula)
     assert [read(content, formula, decimal=mark)[0][0][2] for mark in ("point", "comma")] == [1234, 1.234]
 
@@ -117,5 +117,5 @@ def test_bad_rows_are_counted_and_shown_by_line(read):
     ids=lambda value: str(value)[-30:],
 )
 def test_what_cannot_be_read_is_named(read, content, message):
-    with pytest.raises(Refusal, match=message):
+    with pytest.raises(FatalError, match=message):
         read(content)

@@ -5,8 +5,8 @@ from urllib.parse import quote
 import pytest
 from fastapi.testclient import TestClient
 
+from semastream.app.worker import Worker
 from semastream.web.app import create_app
-from semastream.worker import Worker
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR, MIXTURE, events
 

@@ -4,15 +4,15 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from semastream.events.decoded import Events
-from semastream.sealing import unseal
-from semastream.state.identity import Identity
-from semastream.stream.packets import MAX_ROWS, Packer, Packet, unpack, without_repeats
+from semastream.codec.envelope import decode_envelope
+from semastream.codec.events.decoded import Events
+from semastream.codec.packets import MAX_ROWS, Packer, Packet, deduplicate, unpack
+from semastream.codec.state_schema import StateSchema
 from semastream_models import Learner
-from semastream_models.state import Rows
+from semastream_models.state.arrays import Rows
 from tests.service.samples import LINEAR
 
-PACKER = Packer("m", Identity.of(Learner(**LINEAR).table.definition), "topic")
+PACKER = Packer("m", StateSchema.of(Learner(**LINEAR).table.spec), "topic")
 STREAMS = {partition: 100 + partition for partition in range(9)}
 
 
@@ -29,7 +29,7 @@ def test_each_shard_gets_its_events_once_in_order_and_within_the_limit(count, sh
     events, shards, packets = pack(count, shard_count, limit)
     assert max(len(packet) for _, packet in packets) <= limit
     for shard in np.unique(shards):
-        own = [unseal(packet, Packet) for where, packet in packets if where == shard]
+        own = [decode_envelope(packet, Packet) for where, packet in packets if where == shard]
         found, expected = unpack(own), events.take(np.flatnonzero(shards == shard))
         assert (found.ids, found.passthrough) == (expected.ids, expected.passthrough)
         assert found.offsets.tolist() == expected.positions.tolist()
@@ -46,7 +46,7 @@ def test_routers_that_repeat_and_overtake_each_other_deliver_each_event_once_and
         start = data.draw(st.integers(0, delivered).map(lambda back, end=delivered: end - back))
         rows = np.arange(start, data.draw(st.integers(start + 1, len(partitions))))
         ((_, sealed),) = PACKER.pack(events.take(rows), 0 * rows, sources[rows], STREAMS, int, 10**6)
-        taken.append(without_repeats(unseal(sealed, Packet), marks))
+        taken.append(deduplicate(decode_envelope(sealed, Packet), marks))
         delivered = max(delivered, int(rows[-1]) + 1)
     found = unpack(taken)
     assert (found.ids, found.passthrough) == (events.ids, events.passthrough)

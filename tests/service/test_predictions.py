@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from semastream.predictions import encode
-from semastream.weaving import Cells, weave
+from semastream.codec.predictions import encode
+from semastream.codec.rendering import Cells, render_rows
 from semastream_models import Learner
 
 AWKWARD = 'a,"\\\n%]é' + "x" * 40
@@ -53,4 +53,4 @@ def test_no_rows_give_no_predictions(model):
 
 def test_a_short_column_is_refused():
     with pytest.raises(IndexError, match="too few cells"):
-        weave([b"a", Cells(b"1,2", b",")], 3)
+        render_rows([b"a", Cells(b"1,2", b",")], 3)

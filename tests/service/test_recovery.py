@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka import Consumer, TopicPartition
 
-from semastream.stream.bookmarks import Bookmark
+from semastream.codec.offset_metadata import OffsetMetadata
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR, MIXTURE, assert_each_once, events
 
@@ -50,7 +50,7 @@ def test_events_routed_again_count_once_unless_an_operator_has_moved_the_offsets
             group.commit(offsets=offsets, asynchronous=False)
 
     # As after a crash that came before any offset was committed.
-    rewind(lambda each: Bookmark.read(each.metadata, each.offset).note(0))
+    rewind(lambda each: OffsetMetadata.read(each.metadata, each.offset).note(0))
     learn(learned, SECOND)
     assert_each_once(learned.predictions(), FIRST + SECOND, "m")
     assert counts(learned) == {"m": 4000}

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semastream.codec.events.payloads import PayloadReader
+from semastream.codec.events.vocabulary import UNKNOWN, Vocabulary
 from semastream.config import LimitsConfig
-from semastream.events.payloads import PayloadReader
-from semastream.events.vocabulary import UNKNOWN, Vocabulary
 
 KEYS = ["a", "ab", "é", 'q"']
 READER = PayloadReader(KEYS, LimitsConfig())

@@ -9,16 +9,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
+from semastream.codec.records import RecordCodec, Snapshot
 from semastream.config import validate
-from semastream.errors import Interruption, Refusal
+from semastream.errors import FatalError, RetriableError
 from semastream.metrics import Metrics
-from semastream.sealing import Unreadable, seal, unseal
-from semastream.state.cache import Cache
-from semastream.state.connection import check_eviction
-from semastream.state.formats import RecordCodec, Snapshot
-from semastream.state.keeper import Keeper
-from semastream.state.store import SNAPSHOT, Fenced, Store
-from semastream.state.stored import StoredModel, shards_of
+from semastream.store.cache import Cache
+from semastream.store.connection import check_eviction
+from semastream.store.redis_store import SNAPSHOT, FencedError, RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader, shards_of
+from semastream.store.snapshot_scheduler import SnapshotScheduler
 from semastream_models import Learner
 from semastream_models.simulate import mixture
 from tests.chaos.proxy import LossyProxy
@@ -34,13 +34,13 @@ def own(own_redis):
         config = validate(
             {"redis": {"url": own_redis.url}, "state": {"shards": 4, "cache_size": cache_size}, "models": {"m": model}}
         )
-        store = Store(config)
+        store = RedisStateStore(config)
         cache = Cache(config, "m", store, Metrics(), headroom=100)
         cache.claim(shards, lambda: {"m": [0] * 4})
         commits = [Future()]
         commits[0].set_result(None)
-        keeper = Keeper([cache], interval, lambda: commits[-1])
-        keeper.save()
+        scheduler = SnapshotScheduler([cache], interval, lambda: commits[-1])
+        scheduler.save()
 
         def learn(data, forget=False):
             ids, rows = Learner(**model).rows(data)
@@ -48,16 +48,18 @@ def own(own_redis):
             for start in range(0, len(ids), 100):
                 part = slice(start, start + 100)
                 cache.apply(ids[part], rows.take(part), shards_of(ids[part], 4))
-                keeper.tend()
+                scheduler.poll()
                 assert len(cache.table) <= cache_size
 
         def stored():
-            keeper.save()
-            whole = StoredModel(config, "m", store)
+            scheduler.save()
+            whole = SnapshotReader(config, "m", store)
             whole.load_all(lambda _: None)
             return whole.table
 
-        return SimpleNamespace(store=store, cache=cache, keeper=keeper, commits=commits, learn=learn, stored=stored)
+        return SimpleNamespace(
+            store=store, cache=cache, scheduler=scheduler, commits=commits, learn=learn, stored=stored
+        )
 
     return make
 
@@ -86,7 +88,7 @@ def test_a_forget_deletes_the_record_and_restores_lost_digits(own):
     typo = take(data, [0]) | {"id": ["typo"], "y": [1e14]}
     owner.learn(data)
     owner.learn(typo)
-    owner.keeper.save()
+    owner.scheduler.save()
     key = owner.store.key("m", shards_of(["typo"], 4)[0])
     assert owner.store.client.hexists(key, "typo")
     owner.learn(typo, forget=True)
@@ -100,22 +102,22 @@ def test_records_of_two_revisions_live_side_by_side(own):
     early, late = take(data, data["arm"] != "c"), take(data, np.flatnonzero(data["arm"] == "c")[:50])
     old = own(LINEAR | {"levels": {"arm": ["a", "b"]}})
     old.learn(early)
-    old.keeper.save()
+    old.scheduler.save()
     grown = own()
     grown.learn(late)
     assert_holds(grown.stored(), early, late)
-    with pytest.raises(Refusal, match="levels can only be appended"):
+    with pytest.raises(FatalError, match="levels can only be appended"):
         old.cache.sync()
 
 
 def test_a_former_owner_can_neither_write_nor_read(own):
     data, former = stream(), own()
     own()
-    with pytest.raises(Fenced):
+    with pytest.raises(FencedError):
         former.learn(data)
     former.cache.offsets[0] += 1
-    with pytest.raises(Fenced):
-        former.keeper.save()
+    with pytest.raises(FencedError):
+        former.scheduler.save()
 
 
 def test_a_write_that_arrives_twice_counts_once(own):
@@ -124,7 +126,7 @@ def test_a_write_that_arrives_twice_counts_once(own):
     for _ in range(2):
         owner.store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
     owner.store.write("m", 0, (b"next", b"last"), snapshot, {"a": b"2"}.items)
-    with pytest.raises(Fenced):
+    with pytest.raises(FencedError):
         owner.store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
     assert owner.store.client.hget(owner.store.key("m", 0), "a") == b"2"
 
@@ -132,7 +134,7 @@ def test_a_write_that_arrives_twice_counts_once(own):
 def test_a_write_whose_reply_is_lost_counts_once(own, own_redis):
     token, snapshot = own().store.snapshots("m", 1)[0]
     with LossyProxy(own_redis.port) as proxy:
-        store = Store(validate({"redis": {"url": proxy.url}, "models": {"m": LINEAR}}))
+        store = RedisStateStore(validate({"redis": {"url": proxy.url}, "models": {"m": LINEAR}}))
         proxy.armed.set()
         store.write("m", 0, (token, b"next"), snapshot, {"a": b"1"}.items)
         assert not proxy.armed.is_set()
@@ -148,7 +150,7 @@ def test_a_new_owner_that_comes_during_a_write_stops_all_of_it(own):
         own()
         yield "late", b"1"
 
-    with pytest.raises(Fenced):
+    with pytest.raises(FencedError):
         former.store.write("m", 0, (token, b"next"), snapshot, records)
     assert former.store.scan("m", 0, 0, 10_000) == (0, {})
 
@@ -158,30 +160,30 @@ def test_a_snapshot_waits_for_the_commit_that_it_reflects(own, succeeds):
     owner = own()
     owner.commits.append(Future())
     owner.learn(stream(100, individuals=10))  # the first events start a snapshot at once
-    assert not wait([owner.keeper._write], timeout=0.3).done
+    assert not wait([owner.scheduler._write], timeout=0.3).done
     if succeeds:
         owner.commits[-1].set_result(None)
         assert owner.stored().sums[:, 0].sum() == 100
     else:
-        owner.commits[-1].set_exception(Interruption("aborted"))
-        with pytest.raises(Interruption, match="aborted"):
-            owner.keeper.save()
+        owner.commits[-1].set_exception(RetriableError("aborted"))
+        with pytest.raises(RetriableError, match="aborted"):
+            owner.scheduler.save()
         assert not own().cache.seen
 
 
 def test_the_shards_are_written_in_turn_and_each_within_the_interval(own, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr("semastream.state.keeper.time", clock)
-    monkeypatch.setattr("semastream.state.cache.time", SimpleNamespace(**vars(clock), time=time.time))
+    monkeypatch.setattr("semastream.store.snapshot_scheduler.time", clock)
+    monkeypatch.setattr("semastream.store.cache.time", SimpleNamespace(**vars(clock), time=time.time))
     now = 100.0
     owner, written = own(interval=4), []
     owner.cache.offsets.update(dict.fromkeys(range(4), 7))
-    assert owner.keeper.unsaved_since() == 100
+    assert owner.scheduler.unsaved_since() == 100
     for now in (100.5, 101.1, 101.2, 103.1, 104.1):  # noqa: B007 - the clock reads it
-        owner.keeper.tend()
-        owner.keeper._settle()
+        owner.scheduler.poll()
+        owner.scheduler._await_write()
         offsets = [each.snapshot.offset for each in owner.store.snapshots("m", 4)]
-        written.append((offsets.count(7), owner.keeper.unsaved_since()))
+        written.append((offsets.count(7), owner.scheduler.unsaved_since()))
     assert written == [(0, 100), (1, 100), (1, 100), (3, 100), (4, None)]
 
 
@@ -192,7 +194,7 @@ def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own
         data = scenario.draw(3000)
         for owner in owners:
             owner.learn(take(data, np.isin(shards_of(data["visitor"].tolist(), 4), list(owner.cache.offsets))))
-        for step in (lambda owner: owner.keeper.save(), lambda owner: owner.cache.sync()):
+        for step in (lambda owner: owner.scheduler.save(), lambda owner: owner.cache.sync()):
             list(map(step, owners))
     bests = [owner.cache.table.model.summary(owner.cache.table.state)["best"] for owner in owners]
     assert bests[0]["coefficients"] == bests[1]["coefficients"] == bests[2]["coefficients"]
@@ -212,23 +214,23 @@ def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own
 def test_damaged_state_is_refused_by_name(own, field, damage, message):
     owner = own()
     owner.learn(stream())
-    owner.keeper.save()
+    owner.scheduler.save()
     key = owner.store.key("m", shards_of(["7"], 4)[0])
     owner.store.client.hset(key, field, damage(owner.store.client.hget(key, field)))
-    with pytest.raises(Refusal, match=f"(?s){message}.*semastream restore"):
+    with pytest.raises(FatalError, match=f"(?s){message}.*semastream restore"):
         own().learn(stream())
 
 
 def test_an_evicting_policy_is_refused_and_a_forbidden_config_is_warned_of(own_redis, caplog):
     own_redis.client.config_set("maxmemory-policy", "allkeys-lru")
-    with pytest.raises(Refusal, match="allkeys-lru, which deletes state"):
+    with pytest.raises(FatalError, match="allkeys-lru, which deletes state"):
         check_eviction(own_redis.client)
     own_redis.client.execute_command("ACL", "SETUSER", "default", "-config")
     check_eviction(own_redis.client)
     assert "forbids CONFIG" in caplog.text
 
 
-CODEC = RecordCodec(Learner(**LINEAR).table.definition)
+CODEC = RecordCodec(Learner(**LINEAR).table.spec)
 RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).table.model.record.size))
 damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4))
 
@@ -240,10 +242,10 @@ def test_the_readers_take_only_what_was_written(damage):
     snapshot = Snapshot(CODEC.identity, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0, {5: 9})
     readers = {
         CODEC.encode(RECORD, [[3]])[0]: lambda stored: CODEC.decode([stored], [[3]]).tolist(),
-        seal(snapshot): lambda stored: unseal(stored, Snapshot),
+        encode_envelope(snapshot): lambda stored: decode_envelope(stored, Snapshot),
     }
     for (whole, read), expected in zip(readers.items(), (RECORD.tolist(), snapshot), strict=True):
         assert read(whole) == expected
         if (damaged := whole[:at] + inserted + whole[at + cut :]) != whole:
-            with pytest.raises(Unreadable):
+            with pytest.raises(UnreadableError):
                 read(damaged)

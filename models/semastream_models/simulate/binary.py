@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from semastream_models.design import INTERCEPT
 from semastream_models.simulate.scenario import Columns, Scenario
+from semastream_models.spec.design import INTERCEPT
 
 
 def mixture(individuals: int | None = None, seed: int = 0) -> Scenario:

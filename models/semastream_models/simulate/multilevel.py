@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semastream_models.compiled import Floats
-from semastream_models.design import Design
+from semastream_models.numeric.jit import Floats
 from semastream_models.simulate.scenario import Columns, Scenario
+from semastream_models.spec.design import Design
 
 CORRELATIONS = {"A": 0.0, "B": 0.0, "C": 0.15, "D": 0.5}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from semastream_models.model import Summary
+from semastream_models.estimators.base import Summary
 
 Columns = dict[str, NDArray[Any]]
 

@@ -7,7 +7,7 @@ import typer
 
 from semastream.cli import demo, files, service, state
 from semastream.cli.console import complain, set_up_logging
-from semastream.errors import Interruption, Refusal
+from semastream.errors import FatalError, RetriableError
 
 app = typer.Typer(
     help="One model over many individuals, learned from a Kafka topic, with a prediction for every event.",
@@ -29,7 +29,7 @@ def run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="semastream")
-    except (Refusal, Interruption) as error:
+    except (FatalError, RetriableError) as error:
         complain(f"error: {error}")
         sys.exit(1)
     except OSError as error:

@@ -11,9 +11,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from semastream.config import Config
 from semastream.files.job import Job
-from semastream_models.linear.describe import report_description
-from semastream_models.model import Criterion
-from semastream_models.table import Table
+from semastream_models.estimators.base import Criterion
+from semastream_models.estimators.mixed.describe import report_description
+from semastream_models.state.table import Table
 
 console = Console(stderr=True, highlight=False)
 

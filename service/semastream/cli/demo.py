@@ -17,10 +17,10 @@ from semastream.config import Config, validate
 from semastream.demo.embedded import embedded
 from semastream.demo.run import Run
 from semastream.demo.view import View
-from semastream.errors import Refusal
+from semastream.errors import FatalError
 from semastream.files.job import Job
 from semastream.files.writing import as_payloads
-from semastream_models.model import Summary
+from semastream_models.estimators.base import Summary
 from semastream_models.simulate import Scenario, mixture, smart_scale
 
 _FRAME = 0.25
@@ -53,7 +53,7 @@ def demo(
             job.source.rows,
         )
     elif formula is not None or config is not None:
-        raise Refusal("--formula and -c need a FILE to run on")
+        raise FatalError("--formula and -c need a FILE to run on")
     else:
         scenarios = {"weight": smart_scale(seed=seed), "clicks": mixture(individuals=5000, seed=seed)}
         models = validate({"models": {name: each.model | {"when": {"type": name}} for name, each in scenarios.items()}})

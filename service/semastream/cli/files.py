@@ -10,16 +10,16 @@ from typing import Annotated
 import tomli_w
 import typer
 
+from semastream.app.replay import Replay
+from semastream.app.sending import send_batch
 from semastream.cli import options
 from semastream.cli.console import complain, progress, show_models, show_rejected
 from semastream.config import Config, KafkaConfig, RedisConfig
-from semastream.errors import Refusal
+from semastream.errors import FatalError
 from semastream.files.job import Job, formula_settings
 from semastream.files.writing import as_payloads, write_delimited, write_json_lines
-from semastream.replay import Replay
-from semastream.sending import send_batch
-from semastream.stream.sender import Sender
-from semastream.stream.topics import Topics
+from semastream.kafka.sender import Sender
+from semastream.kafka.topics import Topics
 from semastream_models.simulate import SCENARIOS, Scenario
 from semastream_models.simulate.scenario import Columns
 
@@ -41,13 +41,13 @@ def replay(
     """Run the models over a file, with no brokers."""
     if plot is not None:
         try:
-            from semastream.plot import draw
+            from semastream.app.plot import draw
         except ImportError:
-            raise Refusal("--plot needs the plot extra: pip install '.[plot]' in the checkout") from None
+            raise FatalError("--plot needs the plot extra: pip install '.[plot]' in the checkout") from None
     job = Job.open(file, options.settings_from(config, formula, kind, id_field), encoding, decimal)
     for output in filter(None, (predictions, plot)):
         if output.exists() and output.samefile(file):
-            raise Refusal(f"{output} is the file being read: choose another name")
+            raise FatalError(f"{output} is the file being read: choose another name")
     with (
         predictions.open("wb") if predictions else nullcontext() as written,
         progress("Learning", job.source.rows) as advance,
@@ -104,7 +104,7 @@ def init(
     job = Job.open(file, settings, encoding, decimal)
     if not sum(bool(chunk.decoded.events) for chunk in job.chunks()):
         show_rejected(job)
-        raise Refusal(f"no row of {file} suits this model")
+        raise FatalError(f"no row of {file} suits this model")
     show_rejected(job)
     for name, model in job.config.models.items():
         settings["models"][name] |= {"levels": model.levels} if model.levels else {}
@@ -117,7 +117,7 @@ def init(
         print(text, end="")
         return
     if output.exists():
-        raise Refusal(f"{output} exists already: remove it, or choose another name with --output")
+        raise FatalError(f"{output} exists already: remove it, or choose another name with --output")
     output.write_text(text, encoding="utf-8")
     complain(f"Wrote {output}. Next: semastream serve -c {output}")
 
@@ -137,9 +137,9 @@ def simulate(
 ) -> None:
     """Simulate a stream: to a file, to a topic, or as JSON Lines to standard output."""
     if design not in SCENARIOS:
-        raise Refusal(f"unknown design {design!r}: choose from {', '.join(SCENARIOS)}")
+        raise FatalError(f"unknown design {design!r}: choose from {', '.join(SCENARIOS)}")
     if output is not None and config is not None:
-        raise Refusal("give either --output or -c CONFIG")
+        raise FatalError("give either --output or -c CONFIG")
     scenario = SCENARIOS[design](seed=seed, **({"individuals": individuals} if individuals else {}))
     complain(tomli_w.dumps({"models": {design: scenario.model}}))
     batches = _paced(scenario, events, rate)

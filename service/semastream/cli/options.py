@@ -8,10 +8,10 @@ import typer
 from semastream import config as configuration
 from semastream.cli.console import guard_secrets
 from semastream.config import Config
-from semastream.errors import Refusal
+from semastream.errors import FatalError
 from semastream.files.cells import Decimal
 from semastream.files.job import formula_settings
-from semastream_models.model import Criterion
+from semastream_models.estimators.base import Criterion
 
 _CONFIG = typer.Option("--config", "-c", metavar="CONFIG", help="The TOML config.")
 _FORMULA = typer.Option(
@@ -47,4 +47,4 @@ def settings_from(config: Path | None, formula: str | None, kind: str, id_field:
         return configuration.read_settings(config)
     if formula is not None and config is None:
         return formula_settings(formula, kind, id_field)
-    raise Refusal("give either -c CONFIG or --formula F")
+    raise FatalError("give either -c CONFIG or --formula F")

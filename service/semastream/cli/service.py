@@ -11,17 +11,17 @@ from contextlib import closing
 
 import typer
 
+from semastream.app.worker import Worker
 from semastream.cli import options
 from semastream.cli.console import complain
+from semastream.codec.events.decoder import connect_registry
 from semastream.config import Config
-from semastream.errors import Interruption, Refusal
-from semastream.events.decoder import connect_registry
-from semastream.state.connection import check_eviction
-from semastream.state.store import Store
-from semastream.state.stored import StoredModel
-from semastream.stream import clients
-from semastream.stream.topics import Topics
-from semastream.worker import Worker
+from semastream.errors import FatalError, RetriableError
+from semastream.kafka import clients
+from semastream.kafka.topics import Topics
+from semastream.store.connection import check_eviction
+from semastream.store.redis_store import RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ def check(config: options.ConfigPath) -> None:
     for name, run in checks.items():
         try:
             print(f"ok    {name}: {run(loaded)}")
-        except (Refusal, Interruption) as error:
+        except (FatalError, RetriableError) as error:
             complain(f"FAIL  {name}: {error}")
             failed = True
     raise typer.Exit(int(failed))
@@ -95,10 +95,10 @@ def _check_kafka(config: Config) -> str:
 
 
 def _check_redis(config: Config) -> str:
-    with closing(Store(config)) as store:
+    with closing(RedisStateStore(config)) as store:
         check_eviction(store.client)
         store.probe()
-        tables = {name: StoredModel(config, name, store).table for name in config.models}
+        tables = {name: SnapshotReader(config, name, store).table for name in config.models}
     return ", ".join(f"{name} holds {table.model.heading(table.state)['n']} events" for name, table in tables.items())
 
 

@@ -6,16 +6,16 @@ from typing import Annotated
 
 import typer
 
+from semastream.app.backup import check_backup, restore_backup, write_backup
 from semastream.cli import options
 from semastream.cli.console import progress, show_models
 from semastream.config import Config
-from semastream.errors import Refusal
-from semastream.state.backup import check_backup, restore_backup, write_backup
-from semastream.state.store import Store
-from semastream.state.stored import StoredModel, shard_count
-from semastream.stream.topics import Topics, committed, watermarks
-from semastream_models.model import Criterion
-from semastream_models.table import Table
+from semastream.errors import FatalError
+from semastream.kafka.topics import Topics, committed, watermarks
+from semastream.store.redis_store import RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader, shard_count
+from semastream_models.estimators.base import Criterion
+from semastream_models.state.table import Table
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup.")]
 
@@ -29,15 +29,15 @@ def summary(
     """Print the models from the stored state. Changes nothing."""
     loaded = options.load(config)
     tables = stored_tables(loaded, refit)
-    with closing(Store(loaded)) as store:
+    with closing(RedisStateStore(loaded)) as store:
         rejected = store.rejections()
     show_models(tables, {"rejected": rejected}, refit=refit, describe=describe, as_json=as_json)
 
 
 def stored_tables(config: Config, refit: Criterion | None) -> dict[str, Table]:
     """Every model from Redis, with all its records if it is to be refitted."""
-    with closing(Store(config)) as store:
-        models = [StoredModel(config, name, store) for name in config.models]
+    with closing(RedisStateStore(config)) as store:
+        models = [SnapshotReader(config, name, store) for name in config.models]
         for model in models:
             if refit and model.table.model.refits:
                 with progress(
@@ -51,7 +51,7 @@ def backup(file: BackupFile, config: options.ConfigPath) -> None:
     """Copy the stored state to a file. Workers may keep running."""
     loaded = options.load(config)
     shards = sum(shard_count(loaded, name) for name in loaded.models)
-    with closing(Store(loaded)) as store, progress("Copying shards", shards) as advance:
+    with closing(RedisStateStore(loaded)) as store, progress("Copying shards", shards) as advance:
         count = write_backup(loaded, store, file, advance)
     print(f"Wrote {count} records to {file}.")
 
@@ -79,12 +79,12 @@ def restore(
                 own[shard] = low
             elif not low <= offset <= high:
                 if not accept_gap:
-                    raise Refusal(
+                    raise FatalError(
                         f"the backup has shard {shard} of {model} at offset {offset}, and the shard topic holds "
                         f"only offsets {low} to {high}. Add --accept-gap to go on without the events in between."
                     )
                 own[shard] = low
-    with closing(Store(loaded)) as store:
+    with closing(RedisStateStore(loaded)) as store:
         if not yes and any(store.exists(model, shard) for model, own in offsets.items() for shard in own):
             typer.confirm(f"Replace the stored state of {', '.join(offsets)}?", abort=True, err=True)
         count = restore_backup(store, file, offsets)
@@ -99,12 +99,12 @@ def reset(
     """Drop one model's state, so that it starts afresh with the next event. Workers must be stopped."""
     loaded = options.load(config)
     topics = _without_workers(loaded)
-    if model not in (known := {*loaded.models, *topics.births([])}):
-        raise Refusal(f"there is no model {model!r}: there are {', '.join(sorted(known))}")
-    with closing(Store(loaded)) as store:
+    if model not in (known := {*loaded.models, *topics.model_start_offsets([])}):
+        raise FatalError(f"there is no model {model!r}: there are {', '.join(sorted(known))}")
+    with closing(RedisStateStore(loaded)) as store:
         if not yes:
             typer.confirm(f"Drop all that {model} has learned?", abort=True, err=True)
-        topics.rebirth(model)
+        topics.restart_model(model)
         store.drop(model)
     print(f"Dropped the state of {model}.")
 
@@ -113,7 +113,7 @@ def _without_workers(config: Config) -> Topics:
     topics = Topics(config)
     topics.create_missing()
     if count := topics.running_workers():
-        raise Refusal(
+        raise FatalError(
             f"{count} of the workers are running: stop them first. One that was killed counts for ten seconds more."
         )
     return topics

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
 
+from semastream.app.sending import send_batch
+from semastream.app.worker import Worker
+from semastream.codec.events.decoder import Decoder
 from semastream.config import Config
-from semastream.errors import Refusal
-from semastream.events.decoder import Decoder
+from semastream.errors import FatalError
 from semastream.files.sources import chunks
-from semastream.sending import send_batch
-from semastream.stream import clients
-from semastream.stream.sender import Sender
-from semastream.worker import Worker
+from semastream.kafka import clients
+from semastream.kafka.sender import Sender
 
 # The embedded broker drops what exceeds 5 MiB in a partition, so much less than that is ever under way.
 _WINDOW_BYTES = 2_500_000
@@ -46,7 +46,7 @@ class Run:
         self._under_way: deque[_UnderWay] = deque()
         self._expected = 0
         self._decode = msgspec.json.Decoder(Reply).decode
-        designs = [model.definition.design for model in config.models.values()]
+        designs = [model.spec.design for model in config.models.values()]
         self._reply_bytes = sum(
             400 + 8 * len(each.variables) + sum(len(name) + 30 for name in each.random.names) for each in designs
         )
@@ -100,7 +100,7 @@ class Run:
                 self._under_way.popleft()
                 deadline = time.monotonic() + _PATIENCE
             if self.worker.ended.is_set() or time.monotonic() > deadline:
-                raise Refusal(f"the demo stalled after {answers} of {self._expected} answers")
+                raise FatalError(f"the demo stalled after {answers} of {self._expected} answers")
             show()
             timeout = 0.01
 

@@ -12,9 +12,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from semastream.app.readings import readings
 from semastream.demo.run import Reply, Run
-from semastream.readings import readings
-from semastream_models.model import Summary
+from semastream_models.estimators.base import Summary
 
 _ROWS = {"coefficient": 6, "variance": 3, "class_share": 3}
 

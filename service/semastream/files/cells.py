@@ -4,7 +4,7 @@ import math
 import re
 from typing import Literal
 
-from semastream.events.values import NUMBER, TRUTHS
+from semastream.codec.events.values import NUMBER, TRUTHS
 
 Decimal = Literal["point", "comma"]
 

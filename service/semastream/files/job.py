@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
 
+from semastream.codec.events.decoded import Decoded
+from semastream.codec.events.decoder import OPERATION, Decoder
+from semastream.codec.events.values import shown
 from semastream.config import Config, validate, with_environment
-from semastream.errors import Refusal
-from semastream.events.decoded import Decoded
-from semastream.events.decoder import OPERATION, Decoder
-from semastream.events.values import shown
+from semastream.errors import FatalError
 from semastream.files.cells import Decimal
 from semastream.files.sources import Line, Source, chunks, survey
 from semastream_models import Formula, ModelError
@@ -71,15 +71,13 @@ class Job:
         )
         config = validate({**settings, "models": plain} if plain is not None else settings)
         source = Job.for_service(path, config, encoding, decimal).source
-        responses = [model.definition.design.formula.response for model in config.models.values()]
+        responses = [model.spec.design.formula.response for model in config.models.values()]
         if not any(response in source.tallies for response in responses):
             raise source.missing(responses[0])
         filled = {}
         for name, model in config.models.items():
             undeclared = [
-                each
-                for each in model.definition.design.variables
-                if each in source.tallies and each not in model.levels
+                each for each in model.spec.design.variables if each in source.tallies and each not in model.levels
             ]
             found = {variable: levels for variable in undeclared if (levels := source.tallies[variable].levels())}
             filled[name] = {**settings["models"][name], "levels": model.levels | found}
@@ -114,6 +112,6 @@ def formula_settings(formula: str, kind: str = "sema", id_field: str | None = No
     try:
         response = Formula.parse(formula).response
     except ModelError as error:
-        raise Refusal(f"--formula: {error}") from None
+        raise FatalError(f"--formula: {error}") from None
     name = re.sub(r"[^A-Za-z0-9._-]+", "_", response).strip("_")[:100] or "model"
     return {"models": {name: {"kind": kind, "formula": formula} | ({"id": id_field} if id_field else {})}}

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
+from semastream.codec.events.payloads import PayloadReader, fields_of
+from semastream.codec.events.values import InvalidEventError
 from semastream.config import LimitsConfig, ModelConfig
-from semastream.errors import Refusal
-from semastream.events.payloads import PayloadReader, fields_of
-from semastream.events.values import Invalid
+from semastream.errors import FatalError
 from semastream.files import cells
 from semastream.files.cells import Decimal
 from semastream.files.survey import Tally, decimal_mark
@@ -54,7 +54,7 @@ class Source(ABC):
         """The events, typed as these models expect them."""
 
     @abstractmethod
-    def missing(self, field: str) -> Refusal:
+    def missing(self, field: str) -> FatalError:
         """The error for a field that the file lacks."""
 
 
@@ -65,12 +65,12 @@ def survey(path: Path, wanted: Sequence[str], encoding: str | None = None, decim
         with open_text(path, encoding) as file:
             start = file.read(4096).lstrip()
         if start.startswith("[") and start[1:].lstrip().startswith("{"):
-            raise Refusal(f"{path} is one JSON array: write one object on each line, for example with `jq -c '.[]'`")
+            raise FatalError(f"{path} is one JSON array: write one object on each line, for example with `jq -c '.[]'`")
         if start.startswith("{") or (start and path.suffix.lower() in (".jsonl", ".ndjson")):
             return _JsonLines(path, encoding, wanted)
         return _Delimited(Table(path, encoding, wanted), wanted, decimal)
     except UnicodeError as error:
-        raise Refusal(f"{path} is not {encoding} text throughout: {error}") from None
+        raise FatalError(f"{path} is not {encoding} text throughout: {error}") from None
 
 
 class _JsonLines(Source):
@@ -82,7 +82,7 @@ class _JsonLines(Source):
             self.rows += len(lines)
             events = []
             for line in lines:
-                with suppress(Invalid):
+                with suppress(InvalidEventError):
                     events.append(reader.read(line.payload) or {})
             fields = fields_of(events)
             for name in dict.fromkeys(wanted):
@@ -96,8 +96,8 @@ class _JsonLines(Source):
                 if text := text.strip():
                     yield Line(number, text.encode(errors="surrogateescape"))
 
-    def missing(self, field: str) -> Refusal:
-        return Refusal(f"no line of {self.path} is a UTF-8 JSON object with the field {field!r}")
+    def missing(self, field: str) -> FatalError:
+        return FatalError(f"no line of {self.path} is a UTF-8 JSON object with the field {field!r}")
 
 
 class _Delimited(Source):
@@ -141,7 +141,7 @@ class _Delimited(Source):
         """For each named column, its position, its name, and what turns a cell into a JSON value."""
         numeric, ids, declared = set(), set(), set()
         for config in models.values():
-            model = config.definition.template
+            model = config.spec.template
             numeric |= {model.design.formula.response, model.options.time, *model.design.variables} - set(config.levels)
             ids |= {model.id_field}
             declared |= {(name, level) for name, levels in config.levels.items() for level in levels}
@@ -157,5 +157,5 @@ class _Delimited(Source):
 
         return [(at, name, lru_cache(_CHUNK)(reader(name))) for at, name in enumerate(self._table.names) if name]
 
-    def missing(self, field: str) -> Refusal:
+    def missing(self, field: str) -> FatalError:
         return self._table.missing_column(field)

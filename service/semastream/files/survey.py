@@ -3,11 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from semastream.errors import Refusal
-from semastream.events.values import folded, shown
+from semastream.codec.events.values import folded, shown
+from semastream.errors import FatalError
 from semastream.files import cells
 from semastream.files.cells import Decimal
-from semastream_models.design import MAX_FIXED
+from semastream_models.spec.design import MAX_FIXED
 
 _MAX_TEXTS = 10 * MAX_FIXED
 _SLIP = 0.1
@@ -47,17 +47,19 @@ class Tally:
             return None
         common = self.texts.most_common(1)[0][0]
         if 2 * self.decorated > self.words:
-            raise Refusal(f"the column {self.name!r} holds values such as {shown(common)}: save them as plain numbers")
+            raise FatalError(
+                f"the column {self.name!r} holds values such as {shown(common)}: save them as plain numbers"
+            )
         spellings = defaultdict(list)
         for text, _ in self.texts.most_common():
             spellings[folded(text)].append(text)
         if len(spellings) > MAX_FIXED:
-            raise Refusal(
+            raise FatalError(
                 f"the column {self.name!r} is text with too many values for a factor, such as {shown(common)}"
             )
         for usual, *others in spellings.values():
             if others and self.texts[others[0]] > max(_SLIP * self.texts[usual], 1):
-                raise Refusal(
+                raise FatalError(
                     f"the column {self.name!r} has both {usual!r} and {others[0]!r}, too often for a slip. "
                     "Spell them alike, or list the levels that you mean under `levels` in a config."
                 )
@@ -73,7 +75,7 @@ def decimal_mark(tallies: Iterable[Tally], delimiter: str) -> Decimal:
     doubtful = "." if delimiter == ";" else ","
     for tally in tallies:
         if doubtful in tally.examples:
-            raise Refusal(
+            raise FatalError(
                 f"{tally.examples[doubtful]} in the column {tally.name!r} could have a decimal mark or a thousands "
                 "separator: add --decimal point or --decimal comma"
             )

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
-from semastream.errors import Refusal
-from semastream.events.values import folded, shown
+from semastream.codec.events.values import folded, shown
+from semastream.errors import FatalError
 from semastream.files.text import is_garbled, open_text, unknown_code_page
 
 _DELIMITERS = ",;\t|"
@@ -28,7 +28,7 @@ class Table:
             if any(cells := _split(text, delimiter))
         ]
         if not guesses:
-            raise Refusal(f"{path} is empty")
+            raise FatalError(f"{path} is empty")
         _, line, _, self.delimiter, cells = max(guesses, key=lambda guess: guess[:3])
         self.header, self.header_line = cells, -line
         self.names = self._name_columns(cells, wanted)
@@ -40,18 +40,18 @@ class Table:
                 at for at, cell in enumerate(cells) if folded(cell) == folded(field) and cell not in wanted
             ]
             if len(matches) > 1:
-                raise Refusal(
+                raise FatalError(
                     f"{self.path} line {self.header_line} has {len(matches)} columns named {field!r}: rename one"
                 )
             if matches:
                 names[matches[0]] = field
         return names
 
-    def missing_column(self, field: str) -> Refusal:
+    def missing_column(self, field: str) -> FatalError:
         if garbled := [name for name in self.names if is_garbled(name)]:
             return unknown_code_page(self.path, self.header_line, garbled[0])
         columns = ", ".join(map(shown, self.names[:30]))
-        return Refusal(f"{self.path} has no column {field!r}. Line {self.header_line} has {columns}")
+        return FatalError(f"{self.path} has no column {field!r}. Line {self.header_line} has {columns}")
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that is not blank, with the line on which it starts."""
@@ -66,7 +66,7 @@ class Table:
                         yield line, cells
                     line = self.header_line + reader.line_num + 1
             except csv.Error as error:
-                raise Refusal(
+                raise FatalError(
                     f"{self.path} line {line} has a quote that is misplaced or never closed ({error})"
                 ) from None
 

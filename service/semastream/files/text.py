@@ -4,7 +4,7 @@ import codecs
 import io
 from pathlib import Path
 
-from semastream.errors import Refusal
+from semastream.errors import FatalError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,14 +25,14 @@ def detect_encoding(path: Path, given: str | None) -> str:
     """The encoding that the file marks, or else the one given, or else UTF-8."""
     try:
         if path.exists() and not path.is_file():
-            raise Refusal(f"{path} is not a regular file, and it has to be read twice: save the data to one")
+            raise FatalError(f"{path} is not a regular file, and it has to be read twice: save the data to one")
         with path.open("rb") as file:
             head = file.read(4096)
     except OSError as error:
-        raise Refusal(f"cannot read {path}: {error.strerror}") from None
+        raise FatalError(f"cannot read {path}: {error.strerror}") from None
     for magic, what in _NOT_TEXT.items():
         if head.startswith(magic):
-            raise Refusal(f"{path} is {what}: save it as CSV, TSV or JSON Lines")
+            raise FatalError(f"{path} is {what}: save it as CSV, TSV or JSON Lines")
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -40,7 +40,7 @@ def detect_encoding(path: Path, given: str | None) -> str:
         try:
             io.TextIOWrapper(io.BytesIO(), given)
         except LookupError:
-            raise Refusal(f"--encoding {given} is not an encoding that Python knows: try cp1252") from None
+            raise FatalError(f"--encoding {given} is not an encoding that Python knows: try cp1252") from None
         return given
     if 8 * head.count(0) > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -56,9 +56,9 @@ def is_garbled(text: str) -> bool:
     return not text.isascii() and any("\udc80" <= character <= "\udcff" for character in text)
 
 
-def unknown_code_page(path: Path, line: int, text: str) -> Refusal:
+def unknown_code_page(path: Path, line: int, text: str) -> FatalError:
     western = text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    return Refusal(
+    return FatalError(
         f"{path} line {line} is not UTF-8, and a file does not say which code page it has. "
         f"If {western!r} is right, add --encoding cp1252. Others are cp1250, cp1251 and cp932."
     )

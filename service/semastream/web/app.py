@@ -15,13 +15,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
+from semastream.app.worker import Worker
+from semastream.codec.events.values import InvalidEventError
 from semastream.config import HttpConfig
-from semastream.errors import Interruption, Refusal
-from semastream.events.values import Invalid
+from semastream.errors import FatalError, RetriableError
 from semastream.web.gauges import ModelGauges
 from semastream.web.lookups import Lookups
-from semastream.worker import Worker
-from semastream_models.model import Summary
+from semastream_models.estimators.base import Summary
 
 _ABOUT = (
     "Lookups are answered from the snapshots in Redis, so any worker gives the same answer. It trails the predictions "
@@ -75,8 +75,8 @@ def create_app(worker: Worker) -> FastAPI:
     async def unavailable(_: Request, error: Exception) -> Response:
         return JSONResponse({"detail": config.scrub(str(error))}, 503)
 
-    app.add_exception_handler(Interruption, unavailable)
-    app.add_exception_handler(Refusal, unavailable)
+    app.add_exception_handler(RetriableError, unavailable)
+    app.add_exception_handler(FatalError, unavailable)
     return app
 
 
@@ -135,7 +135,7 @@ def _add_lookups(router: APIRouter, worker: Worker) -> None:
         """A prediction for the event in the body. Nothing is learned. Without an id, it is for a stranger."""
         try:
             return await answer(lookups.predict, model, await _body(request, config.http))
-        except Invalid as error:
+        except InvalidEventError as error:
             return JSONResponse({"reason": error.reason, "detail": str(error)}, 422)
 
 

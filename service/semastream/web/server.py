@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from semastream.errors import Refusal
+from semastream.app.worker import Worker
+from semastream.errors import FatalError
 from semastream.web.app import create_app
-from semastream.worker import Worker
 
 _MAX_CONNECTIONS = 512
 _MAX_HEADER_BYTES = 32_768
@@ -48,7 +48,7 @@ def serving(worker: Worker) -> Iterator[int]:
             (http.host, http.port), family=socket.AF_INET6 if ":" in http.host else socket.AF_INET
         )
     except OSError as error:
-        raise Refusal(
+        raise FatalError(
             f"cannot listen on http.host = {http.host!r}, http.port = {http.port}: {error.strerror}"
         ) from None
     settings = uvicorn.Config(

@@ -1,0 +1,1 @@
+"""The estimators: one interface, and a registry of the kinds of model."""

@@ -1,0 +1,200 @@
+"""The interface of a model kind."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import chain
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+
+from semastream_models.errors import ModelError
+from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.spec.design import TINY, Design
+from semastream_models.spec.options import Options
+from semastream_models.state.arrays import (
+    CLOCK,
+    DETAILS,
+    INDIVIDUALS,
+    INFORMATION_GROWTH,
+    PENDING,
+    SOLVED_AT,
+    SUMS_HEADER,
+    Batch,
+    Decay,
+    N,
+    Rows,
+    State,
+    add_up,
+    latest_clock,
+    next_to_sweep,
+    parameter_update_is_due,
+)
+from semastream_models.state.layout import Layout
+
+# While the stream grows by a factor e, each record is swept SWEEPS times, as far as a budget of arithmetic goes. Where
+# it does not go that far there are many individuals, and the parameters move too little for staleness to matter. A
+# model that fades never stops sweeping, so it sweeps less.
+SWEEPS, DECAY_SWEEPS = 64, 4
+SWEEP_BUDGET = 1.8e7
+
+Summary = dict[str, Any]
+"""Plain JSON values, never NaN or infinity. What cannot be estimated yet is None."""
+
+Criterion = Literal["ml", "reml"]
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Estimator(ABC, Generic[OptionsT]):
+    """The arithmetic of one model. It holds nothing that is learned: that is all in the `State` it is handed.
+
+    `origin` is the first event that was learned: its variables, then its response. Until there is one it is zeros.
+    The layouts do not depend on it. The constructor compiles nothing heavy, and raises ModelError for a formula
+    that does not suit the kind.
+    """
+
+    kind: ClassVar[str]
+    binary: ClassVar[bool]
+    """Whether the response is 0 or 1."""
+    refits: ClassVar[bool] = False
+    """Whether `refit` finds an exact optimum."""
+    details_key: ClassVar[Literal["effects", "membership"]] = "effects"
+
+    record: Layout
+    sums: Layout
+    """It has a block `weight`: the decay_factor number of events."""
+    params: Layout
+    details: tuple[str, ...]
+    """The names of the columns that follow DETAILS in a prediction. Trailing memberships may be NaN: not in use."""
+    sweep_cost: int = 0
+    """Roughly how many multiplications it takes to sweep a record, beyond the overhead."""
+    serial: bool = False
+    """Whether the method is sequential by definition, so that all its events must go to one shard."""
+
+    def __init__(self, design: Design, options: OptionsT, origin: Floats) -> None:
+        if options.id is not None and design.formula.group not in (None, options.id):
+            raise ModelError(f"id is {options.id!r}, but the formula groups by {design.formula.group!r}")
+        self.design = design
+        self.options = options
+        self.origin = origin
+        self.id_field = design.formula.group or options.id
+        self.frozen = options.learn == "individuals"
+        rate = math.log(2) / options.half_life if options.half_life else 0.0
+        self.decay = Decay(rate, options.time is not None, len(SUMS_HEADER))
+
+    def initial_params(self) -> Floats:
+        """The parameters before any event."""
+        return np.zeros(self.params.size)
+
+    def update(self, state: State, rows: Rows, slots: Ints, shards: Ints) -> Floats:
+        """Predict and then learn, row by row, with a checkpoint whenever one falls due.
+
+        Returns a row of predictions for each row, in the user's units; that of a forget means nothing. A row without
+        a response changes nothing. How the rows are cut into batches makes no difference. Without an id field every
+        slot is NO_SLOT; with one, none is.
+        """
+        out = np.zeros((len(slots), DETAILS + len(self.details)))
+        y = np.where(np.abs(rows.y) < TINY, 0.0, rows.y)
+        batch = Batch(self.columns(rows.values), y, rows.time, rows.forget, slots, shards, out)
+        row = 0
+        while row < len(slots):
+            row = self.run(state, batch, row)
+            if row < len(slots) or parameter_update_is_due(self.decay, state):
+                self.update_parameters(state)
+                state.params[INFORMATION_GROWTH] = state.params[PENDING] = 0.0
+                state.params[SOLVED_AT] = latest_clock(state.sums)
+        return out
+
+    def update_parameters(self, state: State) -> None:
+        """Solve the parameters again, and sweep the next slice of the records in memory."""
+        for shard in self.shards_with_cancellation(state):
+            if np.count_nonzero(state.records[state.shard_of == shard, N]) == state.sums[shard, INDIVIDUALS]:
+                self.recount(state, shard)
+        slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING] - 1e-6), dtype=np.int64)
+        for _ in range(2):
+            self.solve(state)
+            found = next_to_sweep(state, slots)
+            self.sweep(state, slots[:found])
+            slots = slots[found:]
+            # After a full pass, a second under the parameters that it gives is worth having.
+            if not found or 2 * len(slots) < found:
+                return
+
+    @abstractmethod
+    def columns(self, values: Floats) -> Floats:
+        """Expand rows of variables into the columns that the kernel takes."""
+
+    @abstractmethod
+    def run(self, state: State, batch: Batch, row: int) -> int:
+        """Run the kernel from `row` until the batch ends or a checkpoint is due. Returns the next row."""
+
+    @abstractmethod
+    def solve(self, state: State) -> None:
+        """Bring the parameters up to date with the sums, unless they are frozen."""
+
+    @abstractmethod
+    def sweep(self, state: State, slots: Ints) -> None:
+        """Renew these records' contributions to the sums, under the current parameters."""
+
+    def sweep_rate(self, state: State) -> float:
+        """How many records are due a sweep for each event learned."""
+        counts = state.sums[:, : self.decay.first].sum(axis=0)
+        if self.id_field is None or self.frozen or not counts[N]:
+            return 0.0
+        weight = max(self.total(state)[self.sums["weight"]][0], 1.0)
+        passes = DECAY_SWEEPS if self.decay.rate else SWEEPS
+        return float(min(passes * min(counts[INDIVIDUALS], weight), SWEEP_BUDGET / (self.sweep_cost + 64)) / weight)
+
+    @abstractmethod
+    def recompute(self, records: Floats, clock: float) -> Floats:
+        """The sums of these records at `clock`. NaN marks what records do not determine."""
+
+    def shards_with_cancellation(self, state: State) -> list[int]:
+        """The shards whose sums have lost too many digits to subtraction, and need a recount."""
+        return []
+
+    def recount(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
+        """Rebuild a shard's sums from its records: those in memory, and arrays of those that are not."""
+        sums, parts = state.sums[shard], chain([state.records[state.shard_of == shard]], absent)
+        exact = np.sum([self.recompute(records, sums[CLOCK]) for records in parts], axis=0)
+        exact[CLOCK] = sums[CLOCK]
+        np.copyto(sums, exact, where=~np.isnan(exact))
+
+    def blank_sums(self, records: Floats, clock: float) -> Floats:
+        """Sums that hold the counts of these records and nothing else, as a start for `recompute`."""
+        sums = np.zeros(self.sums.size)
+        sums[: len(SUMS_HEADER)] = records[:, N].sum(), clock, np.count_nonzero(records[:, N]), np.nan
+        return sums
+
+    @abstractmethod
+    def summary(self, state: State) -> Summary:
+        """The live estimates, from the sums and parameters alone. Changes nothing."""
+
+    @abstractmethod
+    def individual(self, state: State, slot: int) -> Summary:
+        """One individual's current estimates: `n`, and `effects` or `membership`. Changes nothing."""
+
+    @abstractmethod
+    def report(self, summary: Summary) -> str:
+        """A summary or a refit as text for a person."""
+
+    def refit(self, state: State, criterion: Criterion) -> Summary:
+        """The exact optimum from a state that holds every record. A kind that has none gives its live summary."""
+        return self.summary(state)
+
+    def describe(self, state: State) -> Summary | None:
+        """Descriptive statistics of the variables, if the sums hold them."""
+        return None
+
+    def total(self, state: State) -> Floats:
+        """The sums over all shards."""
+        total = np.empty(self.sums.size)
+        add_up(self.decay, state.sums, total)
+        return total
+
+    def heading(self, state: State) -> Summary:
+        """The keys that every summary starts with."""
+        counts = state.sums.sum(axis=0)
+        formula = str(self.design.formula)
+        return {"kind": self.kind, "formula": formula, "n": int(counts[N]), "individuals": int(counts[INDIVIDUALS])}

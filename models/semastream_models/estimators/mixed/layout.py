@@ -1,0 +1,188 @@
+"""The layouts of the linear models, and the views of them that kernels use.
+
+W is an individual's rows over the joint columns of X and Z, then y. S = Z'Z. Γ = Φ / σ², and the Γ under which a record
+was last renewed is its working Γ. R = (I + ZΓZ')⁻¹, and e = y − Xβ.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semastream_models.numeric.jit import Floats, Indices, Ints, jit_inline
+from semastream_models.numeric.simd import padded
+from semastream_models.numeric.vectors import packed_indices
+from semastream_models.spec.design import Design
+from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Decay
+from semastream_models.state.layout import SCALAR, Layout, block, grid, triangle
+
+_RESPONSE = ("response",)
+
+_RECORD_BODY, _SUMS_BODY, _PARAMS_BODY = len(RECORD_HEADER), len(SUMS_HEADER), len(PARAMS_HEADER)
+
+
+class Record(NamedTuple):
+    """The first two are always current. The moments after them are as of the last renewal."""
+
+    gram: Floats  # G = W'W
+    k: Floats  # K = (S + Γ⁻¹)⁻¹, the paper's C⁻¹
+    a: Floats  # Z'RZ
+    b: Floats  # Z'R²Z
+    u: Floats  # Z'Re
+    noise: Floats  # e'R²e and tr R²
+    extra: Floats  # whatever else the model adds up over individuals
+
+
+class Sums(NamedTuple):
+    """Sums over a shard's records."""
+
+    weight: Floats  # events, decay_factor
+    mass: Floats  # individuals, decay_factor
+    gram: Floats
+    h: Floats  # W'RW
+    fit: Floats  # ln|I + ΓS| and tr KS
+    aa: Floats  # the outer product of the packed A
+    b: Floats
+    uu: Floats
+    noise: Floats
+    extra: Floats
+    peaks: Floats  # the highest value that each watched sum had before a subtraction
+    powers: Floats  # of the columns of X, for a prior
+
+
+class Params(NamedTuple):
+    """The global parameters, about the origin."""
+
+    beta: Floats
+    root: Floats  # Λ, with ΛΛ' = Γ
+    sigma2: Floats
+    covariance: Floats  # of β, over σ², packed with the entries off the diagonal doubled
+    unseen: Floats  # for a column that has only been zero, the variance of its effect, over σ²
+    half_width: Floats  # half the width of a 95% interval, for a prediction with variance σ²
+    rank: Floats
+    curvature_damping: Floats  # for a binary response, the share of an event's curvature that is not believed
+
+
+class KernelLayout(NamedTuple):
+    """The sizes and positions that kernels need."""
+
+    fixed: int
+    width: int
+    one: int  # where the packed G holds the sum of the weights
+    z: Indices  # where the columns of Z stand in W
+    z_rows: Indices  # where the packed G holds its rows for Z
+    watched: Ints
+    record_edges: Ints
+    sums_edges: Ints
+    params_edges: Ints
+    decay: Decay
+    y_origin: float
+    to_user: Floats  # for an individual's effects
+
+
+class Workspace(NamedTuple):
+    """Scratch space. A kernel call has one to itself. Vectors and rows are padded with zeros to whole lanes."""
+
+    record: Floats
+    packed: Floats  # room for a packed matrix over W, or over the entries of A
+    w: Floats
+    e: Floats
+    z: Floats
+    kz: Floats
+    effects: Floats
+    a: Floats
+    gz: Floats  # the rows of G for Z
+    kgz: Floats
+    s: Floats
+    k: Floats
+    first: Floats
+    second: Floats
+    third: Floats
+
+
+def layouts(design: Design, extra: Sequence[Hashable]) -> tuple[Layout, Layout, Layout]:
+    """The layouts of a record, the sums and the parameters, in the order of the named tuples above."""
+    x, z, w = design.fixed.products, design.random.products, [*design.joint.products, _RESPONSE]
+    gram, pairs, two = triangle(w), triangle(z), range(2)
+    record = Layout(**RECORD_HEADER, gram=gram, k=pairs, a=pairs, b=pairs, u=z, noise=two, extra=extra)
+    sums = Layout(
+        **SUMS_HEADER,
+        **{"weight": SCALAR, "mass": SCALAR, "gram": gram, "h": gram, "fit": two},
+        **{"aa": triangle(pairs), "b": pairs, "uu": pairs, "noise": two, "extra": extra},
+        peaks=[*grid(["gram"], w), *grid(["aa", "uu"], z), "noise"],
+        powers=grid(two, x),
+    )
+    params = Layout(
+        **PARAMS_HEADER,
+        **{"beta": x, "root": grid(z, z), "sigma2": SCALAR, "covariance": triangle(x), "unseen": x},
+        **{"half_width": SCALAR, "rank": SCALAR, "curvature_damping": SCALAR, "convergence": range(3)},
+    )
+    return record, sums, params
+
+
+def watched_sums(sums: Layout, width: int, random: int) -> Ints:
+    """The positions of the sums of squares whose collapse shows that digits were lost."""
+    z_diagonal = packed_indices(random).diagonal()
+    return np.concatenate(
+        [
+            sums["gram"].start + packed_indices(width).diagonal(),
+            sums["aa"].start + packed_indices(random * (random + 1) // 2).diagonal()[z_diagonal],
+            sums["uu"].start + z_diagonal,
+            [sums["noise"].start],
+        ]
+    )
+
+
+def scratch(layout: KernelLayout) -> Workspace:
+    r, wide, narrow = len(layout.z), padded(layout.width), padded(len(layout.z))
+    pairs = padded(r * (r + 1) // 2)
+    vectors = [layout.record_edges[-1], max(wide, pairs) ** 2, wide, wide, narrow, narrow, narrow, pairs]
+    return Workspace._make(map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5]))
+
+
+@jit_inline
+def record_parts(layout: KernelLayout, record: Floats) -> Record:
+    edges = layout.record_edges[_RECORD_BODY:]
+    return Record(
+        block(record, edges, 0),
+        block(record, edges, 1),
+        block(record, edges, 2),
+        block(record, edges, 3),
+        block(record, edges, 4),
+        block(record, edges, 5),
+        block(record, edges, 6),
+    )
+
+
+@jit_inline
+def sums_parts(layout: KernelLayout, sums: Floats) -> Sums:
+    edges = layout.sums_edges[_SUMS_BODY:]
+    return Sums(
+        block(sums, edges, 0),
+        block(sums, edges, 1),
+        block(sums, edges, 2),
+        block(sums, edges, 3),
+        block(sums, edges, 4),
+        block(sums, edges, 5),
+        block(sums, edges, 6),
+        block(sums, edges, 7),
+        block(sums, edges, 8),
+        block(sums, edges, 9),
+        block(sums, edges, 10),
+        block(sums, edges, 11),
+    )
+
+
+@jit_inline
+def params_parts(layout: KernelLayout, params: Floats) -> Params:
+    edges = layout.params_edges[_PARAMS_BODY:]
+    return Params(
+        block(params, edges, 0),
+        block(params, edges, 1),
+        block(params, edges, 2),
+        block(params, edges, 3),
+        block(params, edges, 4),
+        block(params, edges, 5),
+        block(params, edges, 6),
+        block(params, edges, 7),
+    )

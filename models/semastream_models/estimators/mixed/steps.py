@@ -1,0 +1,130 @@
+"""The steps that one event goes through in any linear model: forecast, update, write_effects."""
+
+import math
+from typing import NamedTuple
+
+from semastream_models.estimators.mixed.layout import KernelLayout, Params, Workspace, record_parts, sums_parts
+from semastream_models.estimators.mixed.records import downdate, load_z_rows, renew, solve_effects, solve_k
+from semastream_models.numeric.jit import Floats, jit_inline
+from semastream_models.numeric.matrices import combine
+from semastream_models.numeric.simd import LANES, load, multiply_add, store
+from semastream_models.numeric.vectors import (
+    add_outer,
+    add_scaled,
+    copy,
+    dot,
+    gather_in,
+    scale,
+    spread_out,
+    write_outer,
+)
+from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, DecayStep, N, share_in
+
+# Beyond this z'Kz, a rank-one update of K would cancel too many digits.
+_MAX_LEVERAGE = 1e3
+
+
+class Forecast(NamedTuple):
+    """The linear predictor before the response is seen. Variances are over σ²."""
+
+    mean: float
+    population: float
+    own_variance: float  # from the individual's effects
+    shared_variance: float  # from β
+
+
+@jit_inline
+def renewal_is_due(layout: KernelLayout, record: Floats) -> bool:
+    """Whether the next event renews its record: each of the first four, then one for each doubling.
+
+    Decay changes a record's weight against its prior, which no rank-one update can follow.
+    """
+    count = int(record[N]) + 1
+    return count <= 4 or count & (count - 1) == 0 or layout.decay.rate > 0.0
+
+
+@jit_inline
+def forecast(
+    layout: KernelLayout, record: Floats, params: Params, columns: Floats, kept: float, renewing: bool, work: Workspace
+) -> Forecast:
+    """Predict from a record. Leaves z, Kz and the row's innovation w − G_wz K z in `work`, with y taken as zero."""
+    parts = record_parts(layout, record)
+    load_z_rows(layout, parts.gram, kept, work)
+    if renewing:
+        solve_k(params, work)
+    else:
+        spread_out(work.k, parts.k)
+    last = layout.width - 1
+    copy(work.w[:last], columns)
+    work.w[last] = 0.0
+    for at in range(len(layout.z)):
+        work.z[at] = columns[layout.z[at]]
+    combine(work.kz, 0, work.z, work.k, len(layout.z))
+    combine(work.e, 0, work.kz, work.gz, layout.width)
+    for at in range(0, layout.width, LANES):
+        store(work.e, at, multiply_add(-1.0, load(work.e, at), load(work.w, at)))
+    write_outer(work.packed, work.e, layout.fixed)
+    shared = dot(params.covariance, work.packed)
+    for at in range(layout.fixed):
+        shared += params.unseen[at] * (columns[at] != 0.0)
+    mean = dot(params.beta, work.e) - work.e[last]
+    return Forecast(mean, dot(params.beta, columns), max(dot(work.z, work.kz), 0.0), max(shared, 0.0))
+
+
+@jit_inline
+def information_growth(ahead: Forecast, weight: float, params: Params) -> float:
+    """The share by which an event grows the information on β. It is 1/n on average, and large for a new level."""
+    return float(weight * ahead.shared_variance / (1.0 + weight * ahead.own_variance) / max(params.rank[0], 1.0))
+
+
+@jit_inline
+def update(
+    layout: KernelLayout,
+    record: Floats,
+    shard_sums: Floats,
+    params: Params,
+    age: DecayStep,
+    y: float,
+    weight: float,
+    renewing: bool,
+    work: Workspace,
+) -> None:
+    """Add the row that was just forecast to its record and to the sums. Leaves the record loaded in `work`."""
+    parts, sums = record_parts(layout, record), sums_parts(layout, shard_sums)
+    share = share_in(layout.decay, shard_sums, age.clock)
+    sums.weight[0] += age.weight * share
+    work.w[layout.width - 1] = y
+    leverage = weight * dot(work.z, work.kz)
+    if renewing or not 0.0 <= leverage <= _MAX_LEVERAGE:
+        downdate(layout, record, shard_sums, work)
+        scale(parts.gram, age.kept)
+        scale(parts.extra, age.kept)
+        record[CLOCK] = age.clock
+        add_outer(parts.gram, weight * age.weight, work.w[: layout.width])
+        renew(layout, record, shard_sums, params, work)
+        return
+    # Under an unchanged working Γ, K and W'RW each move by one outer product, as in a Kalman filter.
+    gain = weight / (1.0 + leverage)
+    work.e[layout.width - 1] += y
+    write_outer(work.packed, work.w, layout.width)
+    add_scaled(parts.gram, weight, work.packed)
+    add_scaled(sums.gram, weight, work.packed)
+    write_outer(work.packed, work.e, layout.width)
+    add_scaled(sums.h, gain, work.packed)
+    sums.fit[0] += math.log1p(leverage)
+    sums.fit[1] += gain * dot(work.z, work.kz)
+    for row in range(len(layout.z)):
+        sums.fit[1] -= gain * work.kz[row] * dot(work.kz, work.s[row])
+        add_scaled(work.k[row], -gain * work.kz[row], work.kz)
+        add_scaled(work.gz[row], weight * work.z[row], work.w)
+    gather_in(parts.k, work.k)
+
+
+@jit_inline
+def write_effects(layout: KernelLayout, record: Floats, params: Params, out: Floats, work: Workspace) -> float:
+    """Write the count and the effects of the record that is loaded in `work`. Returns z'b."""
+    solve_effects(layout, params, work)
+    out[COUNT] = record[N]
+    for at in range(len(layout.z)):
+        out[DETAILS + at] = dot(layout.to_user[at], work.effects)
+    return dot(work.z, work.effects)

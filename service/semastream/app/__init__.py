@@ -1,0 +1,1 @@
+"""What the commands do: run a worker, replay a file, back up and restore."""

@@ -1,0 +1,157 @@
+"""Kafka clients, with the properties that the service's guarantees and speed rest on."""
+
+import gc
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from semastream.config import KafkaConfig
+from semastream.errors import FatalError, RetriableError
+
+T = TypeVar("T")
+C = TypeVar("C", AdminClient, Consumer, Producer)
+
+log = logging.getLogger("semastream.kafka")
+
+TIMEOUT = 10.0
+"""Seconds that one call to the broker may block."""
+
+MAX_MESSAGE_BYTES = 16_777_216
+BATCH_BYTES = 900_000
+
+CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "isolation.level": "read_committed",
+    "auto.offset.reset": "error",
+    # An eager strategy: every rebalance ends one assignment and begins the next.
+    "partition.assignment.strategy": "roundrobin",
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 1000,
+    "max.poll.interval.ms": 60_000,  # also how long a rebalance waits for a member that never rejoins
+    "queued.max.messages.kbytes": 4096,
+    "queued.min.messages": 10_000,
+    "max.partition.fetch.bytes": 262_144,
+    "topic.metadata.refresh.interval.ms": 5000,  # how soon new partitions are noticed
+    "fetch.queue.backoff.ms": 5,
+}
+PRODUCER = {
+    "enable.idempotence": True,
+    "partitioner": "murmur2_random",
+    "compression.type": "lz4",
+    "linger.ms": 100,  # every step flushes, so this only lets batches fill
+    "delivery.report.only.error": True,
+    "queue.buffering.max.kbytes": 65_536,
+    "message.max.bytes": MAX_MESSAGE_BYTES,
+    "retry.backoff.ms": 5,
+}
+TRANSACTION_TIMEOUT_MS = 10_000
+
+
+def _build(kind: type[C], config: KafkaConfig, defaults: dict[str, Any], fixed: dict[str, Any]) -> C:
+    own = {key: value.get_secret_value() for key, value in config.client.items()}
+    common: dict[str, Any] = {
+        "bootstrap.servers": config.bootstrap_servers,
+        "client.id": "semastream",
+        "socket.nagle.disable": True,
+    }
+    # The client's own log would repeat each failed connection. What matters is raised, and reported once.
+    quiet: dict[str, Any] = {"logger": log, "log_level": 2, "reconnect.backoff.max.ms": 1000}
+    try:
+        return kind(common | quiet | defaults | own | fixed)
+    except (KafkaException, TypeError, ValueError) as error:
+        raise FatalError(f"kafka.client: {describe(error)}") from None
+
+
+def admin(config: KafkaConfig, **fixed: Any) -> AdminClient:
+    return _build(AdminClient, config, {}, fixed)
+
+
+def consumer(config: KafkaConfig, group: str, defaults: dict[str, int] | None = None) -> Consumer:
+    return _build(Consumer, config, CONSUMER | (defaults or {}), {"group.id": group})
+
+
+def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = BATCH_BYTES) -> Producer:
+    if transactional_id is None:
+        return _build(Producer, config, PRODUCER | {"batch.size": batch_bytes}, {})
+    defaults = PRODUCER | {"batch.size": batch_bytes, "transaction.timeout.ms": TRANSACTION_TIMEOUT_MS}
+    return _build(Producer, config, defaults, {"transactional.id": transactional_id})
+
+
+def describe(error: Exception) -> str:
+    cause = error.args[0] if error.args else error
+    return str(cause.str() if hasattr(cause, "str") else cause)
+
+
+@contextmanager
+def kafka_faults() -> Iterator[None]:
+    """Turn whatever a Kafka client raises into an RetriableError that names the setting."""
+    try:
+        yield
+    except KafkaException as error:
+        raise RetriableError(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}") from None
+
+
+def spawn(call: Callable[[], T]) -> Future[T]:
+    """Start a call on a thread of its own, which does not keep the process alive."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name=threading.current_thread().name, daemon=True).start()
+    return outcome
+
+
+def call_with_timeout(call: Callable[[], object], seconds: float) -> None:
+    """Make a call, and abandon it if it takes too long.
+
+    When a broker goes away at the wrong moment, some of librdkafka's calls block past their timeout, or for ever.
+    """
+    answer(spawn(call), seconds)
+
+
+def call_best_effort(call: Callable[[], object]) -> None:
+    with suppress(KafkaException, RetriableError):
+        call_with_timeout(call, 2.0)
+
+
+def close_clients(owners: list[Any]) -> None:
+    """Empty a list that holds the last references to some clients. Destroying a client can block too."""
+
+    def destroy() -> None:
+        owners.clear()
+        gc.collect()  # the traceback of a call that failed on another thread holds its client in a cycle
+
+    call_best_effort(destroy)
+
+
+def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:
+    """The result of a request, or an RetriableError if none comes."""
+    try:
+        return future.result(seconds)
+    except TimeoutError:
+        raise RetriableError("Kafka at kafka.bootstrap_servers does not answer") from None
+
+
+def produce(client: Producer, topic: str, value: bytes | None, **more: Any) -> None:
+    """Queue one message, and block while the queue is full."""
+    deadline = time.monotonic() + 3 * TIMEOUT
+    while True:
+        try:
+            return client.produce(topic, value, **more)
+        except BufferError:
+            if time.monotonic() > deadline:
+                raise RetriableError("the producer's queue stays full: Kafka is taking no messages") from None
+            client.flush(0.05)

@@ -1,0 +1,59 @@
+"""A producer's transactions, one at a time."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+
+from confluent_kafka import KafkaException, Producer, TopicPartition
+
+from semastream.errors import RetriableError
+from semastream.kafka.clients import TIMEOUT, call_best_effort, call_with_timeout, spawn
+
+Action = Callable[[], object]
+
+
+class Transactions:
+    def __init__(self, producer: Producer) -> None:
+        self.producer = producer
+        self.last: Future[None] = Future()
+        """The last transaction that was started in the background."""
+        self.last.set_result(None)
+
+    def init_transactions(self) -> None:
+        """Settle any open transaction under the producer's id. That also fences out a call that was abandoned."""
+        call_with_timeout(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
+
+    def run(self, produce: Action, offsets: list[TopicPartition], membership: object, then: Action) -> None:
+        """Commit what `produce` sends together with a group's offsets, or neither. If that succeeds, call `then`."""
+        self.wait()
+        self._transact(produce, offsets, membership, then)
+
+    def start(self, produce: Action, offsets: list[TopicPartition], membership: object, then: Action) -> None:
+        """The same in the background."""
+        self.wait()
+        self.last = spawn(partial(self._transact, produce, offsets, membership, then))
+
+    def wait(self) -> None:
+        """Block until the last transaction is through. If it failed this raises, now and ever after."""
+        self.last.result()
+
+    def _transact(self, produce: Action, offsets: list[TopicPartition], membership: object, then: Action) -> None:
+        def finish() -> None:
+            self._send_offsets(offsets, membership)
+            self._commit()
+
+        self.producer.begin_transaction()
+        try:
+            produce()
+            call_with_timeout(finish, 2 * TIMEOUT + 1)
+        except (KafkaException, RetriableError):
+            # This only spares readers the wait: the next session's producer, or the broker's timeout, would abort it.
+            call_best_effort(partial(self.producer.abort_transaction, 1.0))
+            raise
+        then()
+
+    def _send_offsets(self, offsets: list[TopicPartition], membership: object) -> None:
+        self.producer.send_offsets_to_transaction(offsets, membership, TIMEOUT)
+
+    def _commit(self) -> None:
+        self.producer.commit_transaction(TIMEOUT)
