@@ -1,5 +1,7 @@
 import json
+import resource
 import socket
+from contextlib import ExitStack
 from urllib.parse import quote
 
 import pytest
@@ -7,6 +9,8 @@ from fastapi.testclient import TestClient
 
 from semastream.app.worker import Worker
 from semastream.web.app import create_app
+from semastream.web.server import serving
+from tests.servers.deployment import fetch
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR, MIXTURE, events
 
@@ -67,3 +71,27 @@ def test_beyond_loopback_only_metrics_and_health_are_open(deploy, token):
         replies.append(client.post("/models/m/predict", json=EVENT, headers=headers))
         assert {reply.status_code for reply in replies} == {200 if allowed else 401}
     assert client.get("/models/m/individuals/7").status_code == 401
+
+
+@pytest.mark.parametrize("token", [None, "sesame"])
+def test_without_a_token_a_foreign_host_header_gets_no_lookups(deploy, token):
+    client = TestClient(create_app(Worker(deploy({"m": LINEAR}, http={"token": token}).config)))
+
+    def status(host, path="/models"):
+        return client.get(path, headers={"Host": host, "Authorization": f"Bearer {token}"}).status_code
+
+    assert {status(host) for host in ("localhost:9108", "LOCALHOST", "127.0.0.1:80", "[::1]:9108", "[::1]")} == {200}
+    foreign = ("site.example", "localhost.site.example:9108", "127.0.0.1.site.example", "192.0.2.1", "[2001:db8::1]")
+    assert {status(host) for host in foreign} == {200 if token else 403}
+    assert status("site.example", "/healthz") == 200
+
+
+def test_idle_connections_do_not_keep_a_probe_out(deploy):
+    worker = Worker(deploy({"m": LINEAR}, http={"port": 0, "request_timeout": 60}).config)
+    # Both ends of each connection are in this process.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
+    with serving(worker) as port, ExitStack() as stack:
+        idle = [stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30)) for _ in range(515)]
+        assert fetch(f"http://127.0.0.1:{port}/healthz") == (200, "ok\n")
+        assert idle[0].recv(1) == b""

@@ -1,6 +1,8 @@
 """The routes, and who may call them."""
 
 import asyncio
+import ipaddress
+import re
 import secrets
 from collections.abc import Callable
 from importlib.metadata import version
@@ -30,10 +32,12 @@ _ABOUT = (
 _EVENT_BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": {"type": "object"}}}}}
 _FAILURES: dict[int | str, dict[str, Any]] = {
     401: {"description": "The bearer token is missing or wrong"},
+    403: {"description": "There is no token, and the Host header is not this machine"},
     404: {"description": "No such model or individual"},
     503: {"description": "Redis does not answer, or the worker is busy"},
 }
 _MAX_LOOKUPS = 2
+_PORT = re.compile(r":[0-9]*$")
 
 
 class _AnyText(PathConvertor):
@@ -83,15 +87,29 @@ def create_app(worker: Worker) -> FastAPI:
 def _guard(http: HttpConfig) -> Any:
     bearer = HTTPBearer(auto_error=False, description="Needed unless the worker listens on loopback without a token.")
 
-    async def guard(given: Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)]) -> None:
+    async def guard(request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)]) -> None:
         token = http.token.get_secret_value() if http.token else ""
         if not token and http.on_loopback:
+            if not _is_local(request.headers.get("host", "")):
+                raise HTTPException(403, "without http.token, lookups are only served to localhost")
             return
         if not (token and given and secrets.compare_digest(given.credentials.encode("latin-1"), token.encode())):
             detail = "a bearer token is needed" if token else "beyond loopback, lookups are off until http.token is set"
             raise HTTPException(401, detail, headers={"WWW-Authenticate": "Bearer"})
 
     return guard
+
+
+def _is_local(host: str) -> bool:
+    """Whether a Host header is one that no website can have.
+
+    A web page can point its own domain at 127.0.0.1, and then read what is served there (DNS rebinding).
+    """
+    name = _PORT.sub("", host).lower()
+    try:
+        return ipaddress.ip_address(name.strip("[]")).is_loopback
+    except ValueError:
+        return "." not in name or name.endswith(".localhost")
 
 
 def _add_lookups(router: APIRouter, worker: Worker) -> None:

@@ -14,29 +14,39 @@ from semastream.errors import FatalError
 from semastream.web.app import create_app
 
 _MAX_CONNECTIONS = 512
+_BACKLOG = 256  # so many can be accepted at once, beyond the limit, and each takes a file descriptor
 _MAX_HEADER_BYTES = 32_768
 
 
-def _impatient(patience: float) -> type[H11Protocol]:
-    class Impatient(H11Protocol):
-        """Drops a connection that gets no request answered in time. Uvicorn alone would wait for headers for ever."""
+def _protocol(timeout: float) -> type[H11Protocol]:
+    deadlines: dict[asyncio.Transport, asyncio.TimerHandle] = {}  # the earliest first
 
-        _deadline: asyncio.TimerHandle
+    class Protocol(H11Protocol):
+        """Drops a connection that gets no request answered in time. Uvicorn alone would wait for headers for ever.
+
+        At the limit of connections, the one that has waited longest makes room. So idle ones cannot keep a probe out.
+        """
 
         def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
             super().connection_made(transport)
-            self._deadline = self.loop.call_later(patience, transport.abort)
+            if len(deadlines) >= _MAX_CONNECTIONS:
+                oldest = next(iter(deadlines))
+                deadlines.pop(oldest).cancel()
+                oldest.abort()
+            deadlines[transport] = self.loop.call_later(timeout, transport.abort)
 
         def on_response_complete(self) -> None:
-            self._deadline.cancel()
-            self._deadline = self.loop.call_later(patience, self.transport.abort)
+            if deadline := deadlines.pop(self.transport, None):
+                deadline.cancel()
+                deadlines[self.transport] = self.loop.call_later(timeout, self.transport.abort)
             super().on_response_complete()
 
         def connection_lost(self, exc: Exception | None) -> None:
-            self._deadline.cancel()
+            if deadline := deadlines.pop(self.transport, None):
+                deadline.cancel()
             super().connection_lost(exc)
 
-    return Impatient
+    return Protocol
 
 
 @contextmanager
@@ -53,14 +63,14 @@ def serving(worker: Worker) -> Iterator[int]:
         ) from None
     settings = uvicorn.Config(
         create_app(worker),
-        http=_impatient(2 * http.request_timeout),
+        http=_protocol(2 * http.request_timeout),
         ws="none",
         lifespan="off",
         log_config=None,
         log_level="error",
         access_log=False,
         server_header=False,
-        limit_concurrency=_MAX_CONNECTIONS,
+        backlog=_BACKLOG,
         h11_max_incomplete_event_size=_MAX_HEADER_BYTES,
         timeout_graceful_shutdown=1,
     )
