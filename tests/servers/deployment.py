@@ -78,8 +78,8 @@ class Worker(Process):
 
 
 class Deployment:
-    def __init__(self, folder, brokers, models, **sections):
-        self.name = f"t{uuid.uuid4().hex[:10]}"
+    def __init__(self, folder, brokers, models, name=None, **sections):
+        self.name = name or f"t{uuid.uuid4().hex[:10]}"
         self.path, self.workers = folder / f"{self.name}.toml", []
         self.input, self.output, self.dead = (f"{self.name}.{suffix}" for suffix in ("in", "out", "dead"))
         self.client = {"bootstrap.servers": brokers.kafka, "log_level": 0}

@@ -1,0 +1,29 @@
+"""Compares what the release showed with what is shown today."""
+
+import math
+
+EXACT = 1e-7
+"""What rounding may do to an estimate that is solved from the same sums."""
+
+
+def differences(pinned, today, tolerance=EXACT, where=""):
+    """Where today's value lacks or changes something. A mapping may have gained keys, and counts must be equal."""
+    if isinstance(pinned, dict) and isinstance(today, dict):
+        for key, value in pinned.items():
+            if key in today:
+                yield from differences(value, today[key], tolerance, f"{where}/{key}")
+            else:
+                yield f"{where}/{key} is gone"
+    elif isinstance(pinned, list) and isinstance(today, list | tuple) and len(pinned) == len(today):
+        for at, pair in enumerate(zip(pinned, today, strict=True)):
+            yield from differences(*pair, tolerance, f"{where}/{at}")
+    elif isinstance(pinned, float) and isinstance(today, float | int):
+        if not math.isclose(pinned, today, rel_tol=tolerance, abs_tol=tolerance):
+            yield f"{where} was {pinned} and is {today}"
+    elif pinned != today:
+        yield f"{where} was {pinned!r} and is {today!r}"
+
+
+def assert_kept(pinned, today, tolerance=EXACT, where=""):
+    found = list(differences(pinned, today, tolerance, where))
+    assert not found, "\n".join([f"{len(found)} differences from the first release:", *found[:20]])
