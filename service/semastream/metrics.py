@@ -30,11 +30,16 @@ class Metrics:
         self.events = self._counter("events", "Messages read from the input topic")
         self.rejected = self._counter("rejected", "Messages sent to the dead-letter topic", "reason")
         self.tombstones = self._counter("tombstones", "Messages without a value, which are skipped")
+        self.skipped = self._counter("skipped", "Messages that are no observation, such as Debezium's deletes")
+        self.substituted = self._counter(
+            "substituted", "Values replaced by `defaults` or `other`", "model", "field", "setting"
+        )
         self.expired = self._counter("input_expired", "Offsets that left the input topic before they were read")
 
         # The updater. The error is absolute for a linear model, and the log loss for a binary one.
         self.predictions = self._counter("predictions", "Predictions published", "model")
         self.forgets = self._counter("forgets", "Forget events applied", "model")
+        self.held = self._counter("held", "Events held back as implausible", "model", "reason")
         self.scored = self._counter("scored", "Predictions whose response was known", "model")
         self.error = self._counter("prediction_error", "Summed error of scored predictions", "model", "predictor")
         self.covered = self._counter("covered", "Responses of a linear model inside their 95% interval", "model")

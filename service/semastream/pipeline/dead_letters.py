@@ -14,7 +14,7 @@ class DeadLetter(NamedTuple):
     headers: list[tuple[str, Any]]
 
 
-def dead_letter(message: Message, rejection: Rejection, limit: int) -> DeadLetter:
+def dead_letter(message: Message, rejection: Rejection, limit: int, deployment: str) -> DeadLetter:
     """The message as it came, and why it was refused. If that takes over `limit` bytes, its value is cut short."""
     about = {
         "reason": rejection.reason,
@@ -24,6 +24,8 @@ def dead_letter(message: Message, rejection: Rejection, limit: int) -> DeadLette
         "source.topic": message.topic(),
         "source.partition": message.partition(),
         "source.offset": message.offset(),
+        "source.timestamp": message.timestamp()[1],
+        "deployment": deployment,
     }
     ours = [(key, str(value).encode(errors="replace")) for key, value in about.items() if value is not None]
     key, value = message.key(), message.value() or b""

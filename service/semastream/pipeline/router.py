@@ -206,5 +206,5 @@ class Router(Stage):
         self.commit(produce_all)
 
     def _dead_letter(self, message: Message, rejection: Rejection) -> None:
-        value, key, headers = dead_letter(message, rejection, self._letter_limit)
+        value, key, headers = dead_letter(message, rejection, self._letter_limit, self.config.name)
         produce(self.producer, self.config.kafka.dead_letter_topic, value, key=key, headers=headers)
