@@ -1,15 +1,13 @@
 """`make brokers`: real Kafka and Redis on fixed ports, until Ctrl-C."""
 
-import signal
 import sys
 import threading
 from contextlib import suppress
 
 from tests.servers.brokers import brokers
-from tests.servers.process import Unavailable
+from tests.servers.process import Unavailable, interrupt_once
 
-for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-    signal.signal(number, signal.default_int_handler)
+interrupt_once()
 print("Starting Kafka and Redis. The first time, Kafka has to be downloaded.", flush=True)
 try:
     with suppress(KeyboardInterrupt), brokers(kafka_port=19092, redis_port=16379) as running:

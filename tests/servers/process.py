@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import socket
 import subprocess
 import time
@@ -42,6 +43,18 @@ def wait_for(condition, what, timeout=60.0):
     return result
 
 
+def interrupt_once():
+    """Turn the first signal into a KeyboardInterrupt. Later ones are dropped: they would cut the cleaning up short."""
+    interruptions = iter([KeyboardInterrupt])
+
+    def interrupt(*_):
+        if interruption := next(interruptions, None):
+            raise interruption
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, interrupt)
+
+
 class Process:
     """A command that can be stopped and started again. As a context manager, it is killed at the end."""
 
@@ -57,9 +70,8 @@ class Process:
         return self
 
     def start(self):
-        self.launch()
         try:
-            return self.await_ready()
+            return self.launch().await_ready()
         except BaseException:
             self.kill()
             raise
