@@ -120,8 +120,8 @@ class Deployment:
     def summary(self, *arguments):
         return json.loads(self.run("summary", "--json", *arguments).stdout)
 
-    def create_topic(self, topic, partitions, **settings):
-        self.admin.create_topics([NewTopic(topic, partitions, 1, config=settings)])[topic].result()
+    def create_topic(self, topic, partitions, replicas=1, **settings):
+        self.admin.create_topics([NewTopic(topic, partitions, replicas, config=settings)])[topic].result()
         wait_for(lambda: topic in self.admin.list_topics(timeout=10).topics, f"the topic {topic}")
 
     def produce(self, events, key=None, **options):

@@ -17,6 +17,9 @@ _JVM_OPTIONS = (
     *("-Xmx1g", "-Xms1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20", "-XX:InitiatingHeapOccupancyPercent=35"),
     *("-XX:+ExplicitGCInvokesConcurrent", "-XX:MaxInlineLevel=15"),
 )
+_LIGHT_JVM_OPTIONS = ("-Xmx512m", "-Xmn64m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+_LOGGING = {"defaultLogLevel": "warn", "showDateTime": "true", "dateTimeFormat": "HH:mm:ss.SSS"}
+_CLUSTER_ID = "c2VtYXN0cmVhbS10ZXN0cw"
 
 # One node, and quick to notice a dead client.
 SETTINGS = {
@@ -34,9 +37,10 @@ SETTINGS = {
     "group.min.session.timeout.ms": 1000,
     "auto.create.topics.enable": "false",
 }
+_LIGHT_SETTINGS = {"log.cleaner.dedupe.buffer.size": 4_000_000, "num.network.threads": 2, "num.io.threads": 4}
 
 
-def java(main, *arguments):
+def java(main, *arguments, light=False):
     """The command that runs one of Kafka's classes. The jars are fetched the first time."""
     if not (shutil.which("java") and shutil.which("mvn")):
         raise Unavailable("to run real Kafka, install Docker, or Java 17 and Maven")
@@ -48,15 +52,8 @@ def java(main, *arguments):
             fetch = ["mvn", "-q", "-B", "-f", _POM, "dependency:copy-dependencies", "-DincludeScope=runtime"]
             subprocess.run([*fetch, f"-DoutputDirectory={partial}"], check=True)
             partial.rename(jars)
-    return [
-        "java",
-        *_JVM_OPTIONS,
-        "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
-        "-cp",
-        f"{jars}/*",
-        main,
-        *arguments,
-    ]
+    logging = [f"-Dorg.slf4j.simpleLogger.{key}={value}" for key, value in _LOGGING.items()]
+    return ["java", *(_LIGHT_JVM_OPTIONS if light else _JVM_OPTIONS), *logging, "-cp", f"{jars}/*", main, *arguments]
 
 
 def answers(address):
@@ -67,8 +64,10 @@ def answers(address):
 
 
 class Kafka(Process):
-    def __init__(self, folder, port=None, listeners=None, settings=None):
-        """`listeners` gives the ports of further listeners, by security protocol."""
+    """One node that is both broker and controller. A `light` one starts sooner and takes less, but is slower."""
+
+    def __init__(self, folder, port=None, listeners=None, settings=None, *, light=False):
+        """`listeners` gives the ports of further listeners, by security protocol. A setting of None is left out."""
         ports = {"PLAINTEXT": port or free_port(), **(listeners or {})}
         self.address, controller = f"127.0.0.1:{ports['PLAINTEXT']}", f"127.0.0.1:{free_port()}"
         public = ",".join(f"{protocol}://127.0.0.1:{number}" for protocol, number in ports.items())
@@ -81,13 +80,14 @@ class Kafka(Process):
             # A broker that was killed may register again only when its old session has run out.
             "broker.session.timeout.ms": 3000,
             "broker.heartbeat.interval.ms": 500,
+            **(_LIGHT_SETTINGS if light else {}),
             **(settings or {}),
         }
         properties = folder / "kafka.properties"
-        properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-        formatting = java("kafka.tools.StorageTool", "format", "-t", "c2VtYXN0cmVhbS10ZXN0cw", "-c", properties)
+        properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items() if value is not None))
+        formatting = java("kafka.tools.StorageTool", "format", "-t", _CLUSTER_ID, "-c", properties, light=True)
         subprocess.run(formatting, check=True, capture_output=True)
-        super().__init__(java("kafka.Kafka", properties), folder / "kafka.log")
+        super().__init__(java("kafka.Kafka", properties, light=light), folder / "kafka.log")
 
     def answers(self):
         return answers(self.address)
