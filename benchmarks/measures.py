@@ -13,25 +13,21 @@ from confluent_kafka import Producer
 
 from benchmarks import workload
 from benchmarks.rig import PEER
-from semastream.cli.state import stored_tables
+from semastream.cli.state import stored_engines
 from semastream_models import Learner
 from semastream_models.simulate import condition
 
 
 def kernel_rate(events=1_000_000, individuals=10_000):
-    """Events per second from a cold start, with checkpoints and sweeps. The rows and slots are made beforehand."""
+    """Events per second from a cold start, with parameter updates and sweeps. The rows are made beforehand."""
     scenario = condition("B", individuals)
     Learner(**scenario.model).learn(scenario.draw(100))
     learner = Learner(**scenario.model)
     ids, rows = learner.rows(scenario.draw(events))
-    learner.update(ids[:1], rows.take(slice(1)))
-    table = learner.table
-    table.admit(list(dict.fromkeys(ids))[1:], 0)
-    slots, shards = table.find(ids), np.zeros(events, dtype=np.int64)
     started = time.perf_counter()
-    for start in range(1, events, 10_000):
+    for start in range(0, events, 10_000):
         part = slice(start, start + 10_000)
-        table.model.update(table.state, rows.take(part), slots[part], shards[part])
+        learner.update(ids[part], rows.take(part))
     return events / (time.perf_counter() - started)
 
 
@@ -93,6 +89,6 @@ def refit_seconds(deployment):
     """What `summary --refit ml` does after its imports: read Redis, and fit. The first round only loads the code."""
     for _ in range(2):
         started = time.perf_counter()
-        for table in stored_tables(deployment.config, "ml").values():
-            table.model.report(table.model.refit(table.state, "ml"))
+        for engine in stored_engines(deployment.config, "ml").values():
+            engine.report(engine.refit("ml"))
     return time.perf_counter() - started

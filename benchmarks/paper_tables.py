@@ -88,7 +88,7 @@ def one_run(name, seed):
     ids, coded = default.rows(data)
     who, rows = (
         np.unique(ids, return_inverse=True)[1],
-        np.column_stack([default.table.model.design.fixed.matrix(coded.values), coded.y]),
+        np.column_stack([default.engine.estimator.design.fixed.matrix(coded.values), coded.y]),
     )
 
     training = Window(INDIVIDUALS, len(truth.beta), len(truth.phi))

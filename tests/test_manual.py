@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from semastream.codec.events.decoded import Reason
+from semastream.codec.events.decoded import REASONS
 from semastream.config import Config, ModelConfig, Section, load
 from semastream.metrics import MODEL_GAUGES, Metrics
 from semastream_models.estimators.registry import KINDS
@@ -18,10 +18,8 @@ from tests.conftest import program
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def page(name):
-    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+MANUAL = "\n".join(path.read_text(encoding="utf-8") for path in PAGES)
+SETTINGS = "".join(re.findall(r"^\| Setting \| Default .*\n((?:\|.*\n)+)", MANUAL, re.MULTILINE))
 
 
 def test_the_config_reference_lists_every_setting_with_its_default():
@@ -29,9 +27,9 @@ def test_the_config_reference_lists_every_setting_with_its_default():
     for name, section in Config.model_fields.items():
         if isinstance(section.default, Section):
             fields |= {f"{name}.{key}": field for key, field in type(section.default).model_fields.items()}
-    for options, _ in KINDS.values():
-        fields |= options.model_fields
-    documented = dict(re.findall(r"^\| `([\w.]+)` \| (.*?) \|", page("config.md"), re.MULTILINE))
+    for kind in KINDS.values():
+        fields |= kind.options.model_fields
+    documented = dict(re.findall(r"^\| `([\w.]+)` \| (.*?) \|", SETTINGS, re.MULTILINE))
     assert documented.keys() == fields.keys()
     for name, field in fields.items():
         default = field.default.get_secret_value() if hasattr(field.default, "get_secret_value") else field.default
@@ -44,15 +42,13 @@ def test_the_config_reference_lists_every_setting_with_its_default():
 
 
 def test_every_reason_and_metric_is_documented():
-    assert [reason for reason in Reason if f"`{reason}`" not in page("messages.md")] == []
+    assert [reason for reason in REASONS if f"`{reason}`" not in MANUAL] == []
     names = [
         family.name.removeprefix("semastream_")
         for family in Metrics().registry.collect()
         if family.name.startswith("semastream")
     ]
-    assert [
-        name for name in [*names, *MODEL_GAUGES] if not re.search(f"`{name}(_total)?`", page("operations.md"))
-    ] == []
+    assert [name for name in [*names, *MODEL_GAUGES] if not re.search(f"`{name}(_total)?`", MANUAL)] == []
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

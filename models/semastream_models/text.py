@@ -20,12 +20,17 @@ def number(value: object) -> str:
         return "NA"
     if isinstance(value, float):
         return f"{value:.1f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
-    return str(value)
+    return printable(str(value))
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal or break a line: such characters are spelt as escapes."""
+    return text if text.isprintable() else "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], *, labels: int = 1) -> str:
     """Align a table as R prints one: the first `labels` columns to the left, the others to the right."""
-    cells = [list(header), *([number(cell) for cell in row] for row in rows)]
+    cells = [list(map(printable, header)), *([number(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
         "  ".join(cell.ljust(widths[at]) if at < labels else cell.rjust(widths[at]) for at, cell in enumerate(row))

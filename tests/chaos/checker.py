@@ -108,7 +108,7 @@ def _check_redis(deployment, expected):
                 "a record has the wrong count" for who in held.keys() | counts.keys() if held.get(who, 0) != counts[who]
             )
             for shard, sums in enumerate(state.sums):
-                exact = table.model.recompute(state.records[state.shard_of == shard], sums[CLOCK])
+                exact = stored.engine.estimator.recompute(state.records[state.shard_of == shard], sums[CLOCK])
                 known = ~np.isnan(exact)
                 if not np.allclose(sums[known], exact[known], rtol=1e-7, atol=1e-6):
                     yield "a shard's sums disagree with its records"

@@ -50,7 +50,7 @@ def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
     # Deliver the last packet of a shard again, under other streams, so that it is not recognised.
     message = [each for each in deployment.read(deployment.config.shard_topic) if b"linear" in each.value()[:20]][-1]
     packet = decode_envelope(message.value(), Packet)
-    packet.streams = {partition: stream + 1 for partition, stream in packet.streams.items()}
+    packet.source_ids = {partition: stream + 1 for partition, stream in packet.source_ids.items()}
     producer = Producer(deployment.client)
     producer.produce(message.topic(), encode_envelope(packet), partition=message.partition())
     producer.flush()

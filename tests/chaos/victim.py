@@ -17,9 +17,9 @@ STEPS = {
     "updater produced": ("updater", "Updater._publish"),
     "updater sent offsets": ("updater", "Transactions._send_offsets"),
     "updater committed": ("updater", "Transactions._commit"),
-    "snapshot copied": ("updater", "Cache.snapshot"),
+    "snapshot copied": ("updater", "SnapshotWriter.copy"),
     "snapshot of one shard written": ("snapshot", "RedisStateStore.write"),
-    "snapshot written": ("updater", "Cache.settle"),
+    "snapshot written": ("updater", "SnapshotWriter.mark_written"),
 }
 
 
@@ -27,12 +27,12 @@ def _rig():
     from semastream.kafka.transactions import Transactions
     from semastream.pipeline.router import Router
     from semastream.pipeline.updater import Updater
-    from semastream.store.cache import Cache
     from semastream.store.redis_store import RedisStateStore
+    from semastream.store.snapshot_writer import SnapshotWriter
 
     armed = []
     signal.signal(signal.SIGUSR1, lambda *_: armed.append(Path(os.environ["CRASH_STEP_FILE"]).read_text()))
-    classes = {each.__name__: each for each in (Router, Updater, Transactions, Cache, RedisStateStore)}
+    classes = {each.__name__: each for each in (Router, Updater, Transactions, SnapshotWriter, RedisStateStore)}
 
     def fatal(step, thread, method):
         def run(self, *arguments, **options):

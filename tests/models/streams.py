@@ -38,10 +38,10 @@ def fit_numbers(summary):
     return numbers([summary[key] for key in ("fixed", "se", "phi", "sigma2", "loglik")])
 
 
-def assert_sums_agree(table, tolerance=1e-9):
-    state = table.state
+def assert_sums_agree(engine, tolerance=1e-9):
+    state = engine.state
     for shard, sums in enumerate(state.sums):
-        exact = table.model.recompute(state.records[state.shard_of == shard], sums[CLOCK])
+        exact = engine.estimator.recompute(state.records[state.shard_of == shard], sums[CLOCK])
         known = ~np.isnan(exact)
         assert known[SEEN + 1 :].any()
         np.testing.assert_allclose(

@@ -120,5 +120,5 @@ def test_forgetting_an_outlier_restores_the_digits_that_it_took(field):
     learner.learn(take(data, [0]) | {"id": ["typo"], field: [1e14]})
     learner.forget("typo")
     learner.learn(data)
-    assert_sums_agree(learner.table, 1e-7)
+    assert_sums_agree(learner.engine, 1e-7)
     np.testing.assert_allclose(fit_numbers(learner.summary()), fit_numbers(clean.summary()), rtol=0.02, atol=0.01)

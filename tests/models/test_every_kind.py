@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Learner, ModelError
-from semastream_models.estimators.registry import KINDS, ModelSpec
+from semastream_models.engine import Engine
+from semastream_models.estimators.registry import KINDS, build, define
 from semastream_models.state.arrays import PREDICTED, N
-from semastream_models.state.table import Table, first_origin
 from tests.models.streams import LEVELS, assert_sums_agree, log_loss, numbers, stream, take
 
 MODELS = {
@@ -66,10 +66,10 @@ def test_a_prediction_never_depends_on_its_own_response(model):
 def test_predicting_changes_nothing_and_matches_learning(model):
     data, learner = stream(601), Learner(**model)
     learner.learn(take(data, slice(600)))
-    before = [array.copy() for array in learner.table.state]
+    before = [array.copy() for array in learner.engine.table.state]
     asked = learner.predict(take(data, [600]))
     learner.summary()
-    for array, copy in zip(learner.table.state, before, strict=True):
+    for array, copy in zip(learner.engine.table.state, before, strict=True):
         np.testing.assert_array_equal(array, copy)
     np.testing.assert_array_equal(asked[1:5], learner.learn(take(data, [600]))[1:5])
 
@@ -106,8 +106,8 @@ def test_sums_agree_with_records_through_forgets_and_late_events(model, decay):
     for part in range(6):
         learner.learn(take(data, slice(500 * part, 500 * part + 500)))
         learner.forget(part)
-    assert_sums_agree(learner.table)
-    assert learner.summary()["n"] == learner.table.records[:, N].sum() < 3000
+    assert_sums_agree(learner.engine)
+    assert learner.summary()["n"] == learner.engine.table.records[:, N].sum() < 3000
 
 
 @keyed
@@ -138,12 +138,10 @@ def test_forgetting_everyone_leaves_a_working_model(model):
 def test_shards_give_what_one_shard_gives(model, decay):
     data, learner = stream(), Learner(**model, **decay)
     ids, rows = learner.rows(data)
-    table, distinct = Table(learner.table.spec, shards=4), list(dict.fromkeys(ids))
-    table.anchor(first_origin(rows))
-    table.admit(distinct, np.array(distinct, dtype=np.int64) % 4)
-    sharded = table.model.update(table.state, rows, table.find(ids), data["id"] % 4)
+    engine = Engine(learner.engine.spec, shards=4)
+    sharded = engine.apply(ids, rows, data["id"] % 4)
     np.testing.assert_allclose(sharded[1500:, PREDICTED], learner.learn(data).predicted[1500:], atol=0.01)
-    assert_sums_agree(table)
+    assert_sums_agree(engine)
 
 
 @each({name: model for name, model in (MODELS | WITHOUT_ID).items() if "levels" in model})
@@ -153,17 +151,19 @@ def test_an_appended_level_migrates_exactly(model):
     old = Learner(**model | {"levels": {"arm": ["a", "b"]}})
     old.learn(early)
     grown = Learner(**model)
-    was, now = old.table, grown.table
+    was, now = old.engine, grown.engine
     now.anchor(was.origin)
-    held = np.flatnonzero(was.shard_of == 0)
-    now.records[now.admit(was.ids[held].tolist(), 0)] = now.model.record.migrate(was.records[held], was.model.record)
-    now.sums[:], now.params[:] = (
-        now.model.sums.migrate(was.sums, was.model.sums),
-        now.model.params.migrate(was.params, was.model.params),
+    held = np.flatnonzero(was.table.shard_of == 0)
+    now.table.records[now.table.admit(was.table.ids[held].tolist(), 0)] = now.estimator.record.migrate(
+        was.table.records[held], was.estimator.record
+    )
+    now.table.sums[:], now.table.params[:] = (
+        now.estimator.sums.migrate(was.table.sums, was.estimator.sums),
+        now.estimator.params.migrate(was.table.params, was.estimator.params),
     )
     np.testing.assert_allclose(grown.predict(early)[:-1], old.predict(early)[:-1], rtol=1e-10)
     assert np.isfinite(grown.learn(data)[:-1]).all()
-    if now.model.id_field:
+    if now.estimator.id_field:
         assert_sums_agree(now)
 
 
@@ -171,8 +171,8 @@ def test_an_appended_level_migrates_exactly(model):
 def test_frozen_parameters_stay_while_individuals_learn(model):
     data, trained, frozen = stream(), Learner(**model), Learner(**model, learn="individuals")
     trained.learn(data)
-    trained.table.model = ModelSpec.of(**model, learn="individuals").build(trained.table.origin)
-    frozen.table = trained.table
+    trained.engine.estimator = build(define(**model, learn="individuals"), trained.engine.origin)
+    frozen.engine = trained.engine
     stranger = take(data, [0]) | {"id": ["new"]}
     before = frozen.predict(stranger)
     frozen.learn(data | {"y": data["y"] + 50, "yes": np.ones(3000)})
@@ -184,7 +184,7 @@ def test_frozen_parameters_stay_while_individuals_learn(model):
 def test_the_weight_of_the_data_levels_off_under_a_half_life(model):
     learner = Learner(**model, half_life=100)
     learner.learn(stream())
-    assert learner.table.sums[0, learner.table.model.sums["weight"]] == pytest.approx(1 / (1 - 0.5**0.01))
+    assert learner.engine.table.sums[0, learner.engine.estimator.sums["weight"]] == pytest.approx(1 / (1 - 0.5**0.01))
 
 
 @keyed
@@ -223,7 +223,7 @@ def test_no_output_is_ever_nan_or_infinite(model, rows, decay):
         predictions = learner.learn(data)
         assert np.isfinite(predictions[:-1]).all()
         assert np.isfinite(predictions.details[:, :1]).all()
-    for summary in (learner.summary(), learner.refit(), learner.table.model.describe(learner.table.state)):
+    for summary in (learner.summary(), learner.refit(), learner.engine.describe()):
         assert np.isfinite(numbers(summary)).all()
     assert str(learner)
 

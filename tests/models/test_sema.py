@@ -134,7 +134,7 @@ def test_sums_still_equal_the_records_after_ten_million_events():
     for _ in range(20):
         learner.update(ids, rows._replace(y=rows.y + random.normal(size=500_000)))
     assert learner.summary()["n"] == 10_000_000
-    assert_sums_agree(learner.table)
+    assert_sums_agree(learner.engine)
 
 
 def test_without_a_random_term_it_is_least_squares():
@@ -150,7 +150,7 @@ def test_without_a_random_term_it_is_least_squares():
 def test_descriptives_are_exact():
     data, learner = stream(), Learner("sema", "y ~ at * arm + x + (1 | id)", LEVELS)
     learner.learn(data)
-    got, y = learner.table.model.describe(learner.table.state), data["y"]
+    got, y = learner.engine.describe(), data["y"]
     for name in ("y", "x", "at"):
         assert (got["means"][name], got["variances"][name]) == pytest.approx(
             (data[name].mean(), data[name].var(ddof=1))

@@ -6,13 +6,14 @@ from hypothesis import strategies as st
 
 from semastream.codec.envelope import decode_envelope
 from semastream.codec.events.decoded import Events
-from semastream.codec.packets import MAX_ROWS, Packer, Packet, deduplicate, unpack
+from semastream.codec.packets import MAX_ROWS, Packer, Packet, unpack
 from semastream.codec.state_schema import StateSchema
+from semastream.pipeline.shard_progress import ShardProgress
 from semastream_models import Learner
-from semastream_models.state.arrays import Rows
+from semastream_models.spec.rows import Rows
 from tests.service.samples import LINEAR
 
-PACKER = Packer("m", StateSchema.of(Learner(**LINEAR).table.spec), "topic")
+PACKER = Packer("m", StateSchema.of(Learner(**LINEAR).engine.spec), "topic")
 STREAMS = {partition: 100 + partition for partition in range(9)}
 
 
@@ -40,13 +41,13 @@ def test_each_shard_gets_its_events_once_in_order_and_within_the_limit(count, sh
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=30), st.data())
 def test_routers_that_repeat_and_overtake_each_other_deliver_each_event_once_and_in_order(partitions, data):
     """Each send starts anywhere within what has been delivered, as a restarted or a woken router's does."""
-    events, marks, taken, delivered = pack(len(partitions), 1, 10**6)[0], {}, [], 0
+    events, progress, taken, delivered = pack(len(partitions), 1, 10**6)[0], ShardProgress(0), [], 0
     sources = np.column_stack([partitions, events.positions])
     while delivered < len(partitions):
         start = data.draw(st.integers(0, delivered).map(lambda back, end=delivered: end - back))
         rows = np.arange(start, data.draw(st.integers(start + 1, len(partitions))))
         ((_, sealed),) = PACKER.pack(events.take(rows), 0 * rows, sources[rows], STREAMS, int, 10**6)
-        taken.append(deduplicate(decode_envelope(sealed, Packet), marks))
+        taken.append(progress.deduplicate(decode_envelope(sealed, Packet)))
         delivered = max(delivered, int(rows[-1]) + 1)
     found = unpack(taken)
     assert (found.ids, found.passthrough) == (events.ids, events.passthrough)

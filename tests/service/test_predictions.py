@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from semastream.codec.predictions import encode
 from semastream.codec.rendering import Cells, render_rows
 from semastream_models import Learner
+from semastream_models.runtime import DETAILS, HELD
 
 AWKWARD = 'a,"\\\n%]é' + "x" * 40
-LINEAR = Learner("sema", "y ~ (1 + arm | id)", {"arm": ["first", AWKWARD]}).table.model
-MIXTURE = Learner("ofmlr", "y ~ x", classes=[1, 3]).table.model
+LINEAR = Learner("sema", "y ~ (1 + arm | id)", {"arm": ["first", AWKWARD]}).engine.estimator
+MIXTURE = Learner("ofmlr", "y ~ x", classes=[1, 3]).engine.estimator
 
 floats = st.floats(allow_nan=False, allow_infinity=False)
 rows = st.tuples(
@@ -28,7 +29,10 @@ rows = st.tuples(
 def test_every_field_comes_back_exactly(rows):
     ids, counts, observed, numbers, copies = map(list, zip(*rows, strict=True))
     source = {"topic": AWKWARD, "offset": np.arange(len(rows)) + 2**62}
-    out, copied = np.column_stack([counts, numbers]), [json.dumps(each).encode() for each in copies]
+    out, copied = (
+        np.insert(np.column_stack([counts, numbers]), [HELD, HELD], 0.0, axis=1),
+        [json.dumps(each).encode() for each in copies],
+    )
     encoded = encode("m", LINEAR, ids, np.array(observed, dtype=float), out, source, copied)
     assert list(map(json.loads, encoded)) == [
         {"model": "m", "id": individual, "n": count, "observed": y}
@@ -41,14 +45,14 @@ def test_every_field_comes_back_exactly(rows):
 
 
 def test_membership_lists_only_the_classes_in_use():
-    out = np.array([[0.0] * 6 + [1.0, math.nan, math.nan], [0.0] * 6 + [0.5, 0.25, 0.25]])
+    out = np.array([[0.0] * DETAILS + [1.0, math.nan, math.nan], [0.0] * DETAILS + [0.5, 0.25, 0.25]])
     replies = list(map(json.loads, encode("m", MIXTURE, None, np.zeros(2), out, {})))
     assert [(each["id"], each["membership"]) for each in replies] == [(None, [1]), (None, [0.5, 0.25, 0.25])]
 
 
 @pytest.mark.parametrize("model", [LINEAR, MIXTURE])
 def test_no_rows_give_no_predictions(model):
-    assert encode("m", model, [], np.zeros(0), np.zeros((0, 6 + len(model.details))), {"topic": []}, []) == []
+    assert encode("m", model, [], np.zeros(0), np.zeros((0, DETAILS + len(model.details))), {"topic": []}, []) == []
 
 
 def test_a_short_column_is_refused():

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.codec.events.payloads import PayloadReader
-from semastream.codec.events.vocabulary import UNKNOWN, Vocabulary
+from semastream.codec.events.vocabulary import UNKNOWN
 from semastream.config import LimitsConfig
+from semastream_models.runtime import Levels
 
 KEYS = ["a", "ab", "é", 'q"']
 READER = PayloadReader(KEYS, LimitsConfig())
@@ -111,4 +112,4 @@ def test_a_word_is_recognised_only_where_its_text_is_that_of_the_value():
     }
     tokens = known | dict.fromkeys(['"abc"', '"A"', "70", "null", '["a"]'], UNKNOWN)
     fields, _ = READER.read_plain([*(f'{{"a":{token}}}'.encode() for token in tokens), b'{"b":1}'])
-    assert fields.field("a").positions(Vocabulary(words)).tolist() == [*tokens.values(), UNKNOWN]
+    assert fields.field("a").codes(Levels(words)).tolist() == [*tokens.values(), UNKNOWN]

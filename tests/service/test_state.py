@@ -10,12 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
-from semastream.codec.records import RecordCodec, Snapshot
+from semastream.codec.records import RecordCodec, Records
+from semastream.codec.snapshots import Snapshot
 from semastream.config import validate
 from semastream.errors import FatalError, RetriableError
 from semastream.metrics import Metrics
-from semastream.store.cache import Cache
+from semastream.pipeline.shard_progress import ShardProgress
 from semastream.store.connection import check_eviction
+from semastream.store.owned_model import OwnedModel
 from semastream.store.redis_store import SNAPSHOT, FencedError, RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader, shards_of
 from semastream.store.snapshot_scheduler import SnapshotScheduler
@@ -30,16 +32,16 @@ from tests.service.samples import LINEAR
 def own(own_redis):
     """Makes what an updater holds: some shards of one model."""
 
-    def make(model=LINEAR, shards=range(4), cache_size=1000, interval=3600):
+    def make(model=LINEAR, shards=range(4), cache_size=1000, interval=3600, clock=time.monotonic):
         config = validate(
             {"redis": {"url": own_redis.url}, "state": {"shards": 4, "cache_size": cache_size}, "models": {"m": model}}
         )
         store = RedisStateStore(config)
-        cache = Cache(config, "m", store, Metrics(), headroom=100)
-        cache.claim(shards, lambda: {"m": [0] * 4})
+        owned = OwnedModel(config, "m", store, Metrics(), 100, clock)
+        owned.claim(progress := {shard: ShardProgress(0) for shard in shards})
         commits = [Future()]
         commits[0].set_result(None)
-        scheduler = SnapshotScheduler([cache], interval, lambda: commits[-1])
+        scheduler = SnapshotScheduler([owned], interval, lambda: commits[-1], clock)
         scheduler.save()
 
         def learn(data, forget=False):
@@ -47,39 +49,43 @@ def own(own_redis):
             rows.forget[:] = forget
             for start in range(0, len(ids), 100):
                 part = slice(start, start + 100)
-                cache.apply(ids[part], rows.take(part), shards_of(ids[part], 4))
+                owned.engine.apply(ids[part], rows.take(part), shards_of(ids[part], 4))
                 scheduler.poll()
-                assert len(cache.table) <= cache_size
+                assert len(owned.engine.table) <= cache_size
 
         def stored():
             scheduler.save()
             whole = SnapshotReader(config, "m", store)
             whole.load_all(lambda _: None)
-            return whole.table
+            return whole.engine
 
         return SimpleNamespace(
-            store=store, cache=cache, scheduler=scheduler, commits=commits, learn=learn, stored=stored
+            store=store,
+            model=owned,
+            progress=progress,
+            scheduler=scheduler,
+            commits=commits,
+            learn=learn,
+            stored=stored,
         )
 
     return make
 
 
-def assert_holds(table, *parts):
+def assert_holds(engine, *parts):
     learner = Learner(**LINEAR)
     for data in parts:
         learner.learn(data)
-    assert_sums_agree(table, 1e-7)
-    np.testing.assert_allclose(
-        fit_numbers(table.model.refit(table.state, "ml")), fit_numbers(learner.refit()), rtol=1e-7
-    )
+    assert_sums_agree(engine, 1e-7)
+    np.testing.assert_allclose(fit_numbers(engine.refit("ml")), fit_numbers(learner.refit()), rtol=1e-7)
     return learner.refit()
 
 
 def test_a_small_cache_loses_nothing_and_still_sweeps(own):
     data, owner = stream(8000, individuals=800), own(cache_size=50)
     owner.learn(data)
-    table = owner.stored()
-    exact, live = assert_holds(table, data), table.model.summary(table.state)
+    engine = owner.stored()
+    exact, live = assert_holds(engine, data), engine.summary()
     assert all(abs(live["fixed"][term] - value) < 0.25 * exact["se"][term] for term, value in exact["fixed"].items())
 
 
@@ -107,7 +113,7 @@ def test_records_of_two_revisions_live_side_by_side(own):
     grown.learn(late)
     assert_holds(grown.stored(), early, late)
     with pytest.raises(FatalError, match="levels can only be appended"):
-        old.cache.sync()
+        old.model.sync()
 
 
 def test_a_former_owner_can_neither_write_nor_read(own):
@@ -115,7 +121,7 @@ def test_a_former_owner_can_neither_write_nor_read(own):
     own()
     with pytest.raises(FencedError):
         former.learn(data)
-    former.cache.offsets[0] += 1
+    former.progress[0].advance(1)
     with pytest.raises(FencedError):
         former.scheduler.save()
 
@@ -163,21 +169,19 @@ def test_a_snapshot_waits_for_the_commit_that_it_reflects(own, succeeds):
     assert not wait([owner.scheduler._write], timeout=0.3).done
     if succeeds:
         owner.commits[-1].set_result(None)
-        assert owner.stored().sums[:, 0].sum() == 100
+        assert owner.stored().table.sums[:, 0].sum() == 100
     else:
         owner.commits[-1].set_exception(RetriableError("aborted"))
         with pytest.raises(RetriableError, match="aborted"):
             owner.scheduler.save()
-        assert not own().cache.seen
+        assert not own().model.seen
 
 
-def test_the_shards_are_written_in_turn_and_each_within_the_interval(own, monkeypatch):
-    clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr("semastream.store.snapshot_scheduler.time", clock)
-    monkeypatch.setattr("semastream.store.cache.time", SimpleNamespace(**vars(clock), time=time.time))
+def test_the_shards_are_written_in_turn_and_each_within_the_interval(own):
     now = 100.0
-    owner, written = own(interval=4), []
-    owner.cache.offsets.update(dict.fromkeys(range(4), 7))
+    owner, written = own(interval=4, clock=lambda: now), []
+    for progress in owner.progress.values():
+        progress.advance(7)
     assert owner.scheduler.unsaved_since() == 100
     for now in (100.5, 101.1, 101.2, 103.1, 104.1):  # noqa: B007 - the clock reads it
         owner.scheduler.poll()
@@ -193,10 +197,10 @@ def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own
     for _ in range(15):
         data = scenario.draw(3000)
         for owner in owners:
-            owner.learn(take(data, np.isin(shards_of(data["visitor"].tolist(), 4), list(owner.cache.offsets))))
-        for step in (lambda owner: owner.scheduler.save(), lambda owner: owner.cache.sync()):
+            owner.learn(take(data, np.isin(shards_of(data["visitor"].tolist(), 4), list(owner.progress))))
+        for step in (lambda owner: owner.scheduler.save(), lambda owner: owner.model.sync()):
             list(map(step, owners))
-    bests = [owner.cache.table.model.summary(owner.cache.table.state)["best"] for owner in owners]
+    bests = [owner.model.engine.summary()["best"] for owner in owners]
     assert bests[0]["coefficients"] == bests[1]["coefficients"] == bests[2]["coefficients"]
     assert sorted(bests[0]["weights"]) == pytest.approx([0.3, 0.7], abs=0.03)
 
@@ -206,9 +210,9 @@ def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own
     [
         (b"7", lambda stored: stored[:-9] + b"\x55" + stored[-8:], "the record of '7' in the Redis key .* is corrupt"),
         (b"7", lambda stored: stored[:-8], "the record of '7' .* wrong length"),
-        (b"7", lambda stored: b"\x09" + stored[1:], "has format 9, and this release reads up to 1"),
+        (b"7", lambda stored: b"\x09" + stored[1:], "has format 9, and this release reads up to 2"),
         (SNAPSHOT, lambda stored: stored[:-1], "the snapshot of m .* is corrupt"),
-        (SNAPSHOT, lambda stored: b"\x02" + stored[1:], "has format 2"),
+        (SNAPSHOT, lambda stored: b"\x03" + stored[1:], "has format 3"),
     ],
 )
 def test_damaged_state_is_refused_by_name(own, field, damage, message):
@@ -230,8 +234,8 @@ def test_an_evicting_policy_is_refused_and_a_forbidden_config_is_warned_of(own_r
     assert "forbids CONFIG" in caplog.text
 
 
-CODEC = RecordCodec(Learner(**LINEAR).table.spec)
-RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).table.model.record.size))
+CODEC = RecordCodec(Learner(**LINEAR).engine.spec)
+RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).engine.estimator.record.size))
 damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4))
 
 
@@ -239,9 +243,11 @@ damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4
 @given(damages)
 def test_the_readers_take_only_what_was_written(damage):
     at, cut, inserted = damage
-    snapshot = Snapshot(CODEC.identity, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0, {5: 9})
+    snapshot = Snapshot(CODEC.schema, [[3]], 4, 7, None, b"x" * 300, b"", 0.0, 0.0, {5: 9})
     readers = {
-        CODEC.encode(RECORD, [[3]])[0]: lambda stored: CODEC.decode([stored], [[3]]).tolist(),
+        CODEC.encode(Records(RECORD, {0: {"held": b"some bytes"}}), [[3]])[0]: lambda stored: CODEC.decode(
+            [stored], [[3]]
+        ).numbers.tolist(),
         encode_envelope(snapshot): lambda stored: decode_envelope(stored, Snapshot),
     }
     for (whole, read), expected in zip(readers.items(), (RECORD.tolist(), snapshot), strict=True):

@@ -1,17 +1,18 @@
-"""The interface of a model kind."""
+"""The interface of an estimator."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import chain
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import numpy as np
 
-from semastream_models.errors import ModelError
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.spec.design import TINY, Design
+from semastream_models.spec.design import TINY
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
+from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import (
     CLOCK,
     DETAILS,
@@ -21,16 +22,14 @@ from semastream_models.state.arrays import (
     SOLVED_AT,
     SUMS_HEADER,
     Batch,
-    Decay,
     N,
-    Rows,
     State,
-    add_up,
-    latest_clock,
-    next_to_sweep,
-    parameter_update_is_due,
 )
-from semastream_models.state.layout import Layout
+from semastream_models.state.attachment import Attachment
+from semastream_models.state.decay import Decay, add_up, latest_clock
+from semastream_models.state.layout import Layout, Layouts
+from semastream_models.state.schedule import next_to_sweep, parameter_update_is_due
+from semastream_models.state.table import Table
 
 # While the stream grows by a factor e, each record is swept SWEEPS times, as far as a budget of arithmetic goes. Where
 # it does not go that far there are many individuals, and the parameters move too little for staleness to matter. A
@@ -47,18 +46,17 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 
 
 class Estimator(ABC, Generic[OptionsT]):
-    """The arithmetic of one model. It holds nothing that is learned: that is all in the `State` it is handed.
+    """The arithmetic of one model. What it learns is in the `State` that it is handed, and in its attachments.
 
     `origin` is the first event that was learned: its variables, then its response. Until there is one it is zeros.
     The layouts do not depend on it. The constructor compiles nothing heavy, and raises ModelError for a formula
     that does not suit the kind.
     """
 
-    kind: ClassVar[str]
-    binary: ClassVar[bool]
-    """Whether the response is 0 or 1."""
     refits: ClassVar[bool] = False
     """Whether `refit` finds an exact optimum."""
+    refits_from_events: ClassVar[bool] = False
+    """Whether `refit_events` does better than `refit`."""
     details_key: ClassVar[Literal["effects", "membership"]] = "effects"
 
     record: Layout
@@ -69,16 +67,11 @@ class Estimator(ABC, Generic[OptionsT]):
     """The names of the columns that follow DETAILS in a prediction. Trailing memberships may be NaN: not in use."""
     sweep_cost: int = 0
     """Roughly how many multiplications it takes to sweep a record, beyond the overhead."""
-    serial: bool = False
-    """Whether the method is sequential by definition, so that all its events must go to one shard."""
 
-    def __init__(self, design: Design, options: OptionsT, origin: Floats) -> None:
-        if options.id is not None and design.formula.group not in (None, options.id):
-            raise ModelError(f"id is {options.id!r}, but the formula groups by {design.formula.group!r}")
-        self.design = design
-        self.options = options
-        self.origin = origin
-        self.id_field = design.formula.group or options.id
+    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+        self.spec, self.origin = spec, origin
+        self.kind, self.family, self.design, self.id_field = spec.kind, spec.family, spec.design, spec.id_field
+        self.options = options = cast(OptionsT, spec.options)
         self.frozen = options.learn == "individuals"
         rate = math.log(2) / options.half_life if options.half_life else 0.0
         self.decay = Decay(rate, options.time is not None, len(SUMS_HEADER))
@@ -87,30 +80,37 @@ class Estimator(ABC, Generic[OptionsT]):
         """The parameters before any event."""
         return np.zeros(self.params.size)
 
-    def update(self, state: State, rows: Rows, slots: Ints, shards: Ints) -> Floats:
-        """Predict and then learn, row by row, with a checkpoint whenever one falls due.
+    @property
+    def layouts(self) -> Layouts:
+        return Layouts(self.record, self.sums, self.params)
 
-        Returns a row of predictions for each row, in the user's units; that of a forget means nothing. A row without
-        a response changes nothing. How the rows are cut into batches makes no difference. Without an id field every
-        slot is NO_SLOT; with one, none is.
-        """
-        out = np.zeros((len(slots), DETAILS + len(self.details)))
+    def attach(self, table: Table) -> dict[str, Attachment]:
+        """Make the attachments that the estimator needs beside a table's records, by name."""
+        return {}
+
+    def batch(self, rows: Rows, slots: Ints, shards: Ints) -> Batch:
+        """Rows as the kernel takes them. Without an id field every slot is NO_SLOT; with one, none is."""
+        others = sum(1 + len(factor.columns) for factor in self.design.factors[1:])
+        out, tolerance = np.zeros((len(slots), DETAILS + len(self.details) + others)), np.full(len(slots), np.inf)
         y = np.where(np.abs(rows.y) < TINY, 0.0, rows.y)
-        batch = Batch(self.columns(rows.values), y, rows.time, rows.forget, slots, shards, out)
-        row = 0
-        while row < len(slots):
-            row = self.run(state, batch, row)
-            if row < len(slots) or parameter_update_is_due(self.decay, state):
-                self.update_parameters(state)
-                state.params[INFORMATION_GROWTH] = state.params[PENDING] = 0.0
-                state.params[SOLVED_AT] = latest_clock(state.sums)
-        return out
+        return Batch(
+            self.columns(rows), y, rows.time, rows.forget, rows.weight, rows.offset, tolerance, slots, shards, out
+        )
+
+    def advance(self, state: State, batch: Batch, row: int) -> int:
+        """Predict and then learn from `row` on, up to a parameter update or a held event. Returns the next row."""
+        row = self.run(state, batch, row)
+        if parameter_update_is_due(self.decay, state):
+            self.update_parameters(state)
+            state.params[INFORMATION_GROWTH] = state.params[PENDING] = 0.0
+            state.params[SOLVED_AT] = latest_clock(state.sums)
+        return row
 
     def update_parameters(self, state: State) -> None:
         """Solve the parameters again, and sweep the next slice of the records in memory."""
         for shard in self.shards_with_cancellation(state):
             if np.count_nonzero(state.records[state.shard_of == shard, N]) == state.sums[shard, INDIVIDUALS]:
-                self.recount(state, shard)
+                self.recompute_sums(state, shard)
         slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING] - 1e-6), dtype=np.int64)
         for _ in range(2):
             self.solve(state)
@@ -122,12 +122,12 @@ class Estimator(ABC, Generic[OptionsT]):
                 return
 
     @abstractmethod
-    def columns(self, values: Floats) -> Floats:
-        """Expand rows of variables into the columns that the kernel takes."""
+    def columns(self, rows: Rows) -> Floats:
+        """Expand rows into the columns that the kernel takes."""
 
     @abstractmethod
     def run(self, state: State, batch: Batch, row: int) -> int:
-        """Run the kernel from `row` until the batch ends or a checkpoint is due. Returns the next row."""
+        """Run the kernel from `row` up to a parameter update or a held event. Returns the next row."""
 
     @abstractmethod
     def solve(self, state: State) -> None:
@@ -151,10 +151,10 @@ class Estimator(ABC, Generic[OptionsT]):
         """The sums of these records at `clock`. NaN marks what records do not determine."""
 
     def shards_with_cancellation(self, state: State) -> list[int]:
-        """The shards whose sums have lost too many digits to subtraction, and need a recount."""
+        """The shards whose sums have lost too many digits to subtraction, and must be recomputed."""
         return []
 
-    def recount(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
+    def recompute_sums(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
         """Rebuild a shard's sums from its records: those in memory, and arrays of those that are not."""
         sums, parts = state.sums[shard], chain([state.records[state.shard_of == shard]], absent)
         exact = np.sum([self.recompute(records, sums[CLOCK]) for records in parts], axis=0)
@@ -175,6 +175,14 @@ class Estimator(ABC, Generic[OptionsT]):
     def individual(self, state: State, slot: int) -> Summary:
         """One individual's current estimates: `n`, and `effects` or `membership`. Changes nothing."""
 
+    def level(self, state: State, group: str, level: str) -> Summary | None:
+        """The same for a level of a grouping factor besides the individual, if it has occurred."""
+        return None
+
+    def levels(self, state: State, group: str) -> dict[str, Summary]:
+        """The same for every level of such a factor."""
+        return {}
+
     @abstractmethod
     def report(self, summary: Summary) -> str:
         """A summary or a refit as text for a person."""
@@ -182,6 +190,10 @@ class Estimator(ABC, Generic[OptionsT]):
     def refit(self, state: State, criterion: Criterion) -> Summary:
         """The exact optimum from a state that holds every record. A kind that has none gives its live summary."""
         return self.summary(state)
+
+    def refit_events(self, state: State, rows: Rows, slots: Ints) -> Summary:
+        """The exact optimum from every event that was learned, for a kind whose records do not determine it."""
+        return self.refit(state, "ml")
 
     def describe(self, state: State) -> Summary | None:
         """Descriptive statistics of the variables, if the sums hold them."""

@@ -13,8 +13,10 @@ from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Estimator, Summary
 from semastream_models.estimators.priors import Z95
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
-from semastream_models.spec.design import INTERCEPT, Design
+from semastream_models.spec.design import INTERCEPT
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
+from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import (
     CLOCK,
     COUNT,
@@ -28,18 +30,14 @@ from semastream_models.state.arrays import (
     UPDATED,
     UPPER,
     Batch,
-    Decay,
     N,
     State,
-    add_up,
     count_event,
-    decay_factor,
-    decay_step,
     erase_record,
-    parameter_update_is_due,
-    share_in,
 )
+from semastream_models.state.decay import Decay, add_up, decay_factor, decay_step, share_in
 from semastream_models.state.layout import SCALAR, Layout
+from semastream_models.state.schedule import parameter_update_is_due
 from semastream_models.text import number, table
 
 ShrinkageEstimator = Literal["beta_binomial", "james_stein", "ml", "heuristic"]
@@ -204,15 +202,14 @@ def _contribute_all(decay: Decay, records: Floats, shard_sums: Floats) -> None:
 class Shrinkage(Estimator[ShrinkageOptions]):
     """An individual's own rate, pulled towards the population's at the moment that it is needed."""
 
-    kind = "shrinkage"
-    binary = True
     details = (INTERCEPT,)
     record = Layout(**RECORD_HEADER, trials=SCALAR, ones=SCALAR, scoring_weight=SCALAR)
     sums = Layout(**SUMS_HEADER, **dict.fromkeys(_Moments._fields, SCALAR))
     params = Layout(**PARAMS_HEADER, **dict.fromkeys(_PARAMS, SCALAR))
 
-    def __init__(self, design: Design, options: ShrinkageOptions, origin: Floats) -> None:
-        super().__init__(design, options, origin)
+    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+        super().__init__(spec, origin)
+        design, options = self.design, self.options
         if design.variables or design.formula.random != ((),):
             raise ModelError('a shrinkage formula has the form "y ~ (1 | id)": for covariates, use kind = "logistic"')
         self._estimator = get_args(ShrinkageEstimator).index(options.estimator)
@@ -222,8 +219,8 @@ class Shrinkage(Estimator[ShrinkageOptions]):
         params[[_RATE, _STRENGTH, _STEIN]] = 0.5, 1.0, 1.0
         return params
 
-    def columns(self, values: Floats) -> Floats:
-        return np.empty((len(values), 0))
+    def columns(self, rows: Rows) -> Floats:
+        return np.empty((len(rows.values), 0))
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return _run(self.decay, self._estimator, self.frozen, state, batch, row, np.empty(self.sums.size))

@@ -123,6 +123,18 @@ def _expand(values: Floats, origin: Floats, starts: Ints, factors: Ints, matrix:
                 products[row] *= abs(products[row]) >= TINY
 
 
+class GroupingFactor(NamedTuple):
+    """All the random terms that have one grouping factor."""
+
+    name: str
+    fields: tuple[str, ...]
+    """The fields whose values together make a level: two for `a:b`."""
+    columns: Columns
+    """The columns of Z, term after term."""
+    blocks: tuple[int, ...]
+    """How many columns each term has. Effects of different terms are independent, so Φ is block diagonal."""
+
+
 class Design:
     """A formula with the levels of its factors. A variable without levels is numeric.
 
@@ -138,6 +150,10 @@ class Design:
         self._level_counts = [len(self.levels.get(name, ())) for name in self.variables]
         self.fixed = self._columns(self.formula.fixed, "fixed", MAX_FIXED)
         self.random = self._columns(self.formula.random, "random", MAX_RANDOM)
+        group = self.formula.group
+        self.factors: tuple[GroupingFactor, ...] = (
+            (GroupingFactor(group, (group,), self.random, (len(self.random),)),) if group else ()
+        )
 
     @cached_property
     def joint(self) -> Columns:

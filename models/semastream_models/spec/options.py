@@ -21,7 +21,7 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    adjustable: ClassVar[frozenset[str]] = frozenset({"learn"})
+    adjustable: ClassVar[frozenset[str]] = frozenset({"learn", "outliers"})
     """The options that may change while stored state is kept."""
 
     id: str | None = None
@@ -32,6 +32,13 @@ class Options(BaseModel):
     """The field that holds an event's time."""
     learn: Literal["all", "individuals"] = "all"
     """With "individuals" the global parameters stay as they are."""
+    outliers: Literal["hold", "learn"] = "hold"
+    """Whether an event that is grossly implausible is held back, or believed like any other."""
+
+    @property
+    def sequential(self) -> bool:
+        """Whether the method is a paper's, which is sequential by definition: all its events go to one shard."""
+        return getattr(self, "method", None) == "paper"
 
     @model_validator(mode="before")
     @classmethod

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.numeric.jit import Floats, Ints, jit_view
+from semastream_models.numeric.jit import Floats
 
 SCALAR = (None,)
 """The labels of a block that holds one number."""
@@ -21,12 +22,6 @@ def grid(*axes: Iterable[Hashable]) -> list[Hashable]:
     return list(itertools.product(*axes))
 
 
-@jit_view
-def block(array: Floats, edges: Ints, position: int) -> Floats:
-    """A view of one block, for kernels: they know a layout by its edges."""
-    return array[edges[position] : edges[position + 1]]
-
-
 class Layout:
     """Named blocks of labelled numbers, laid end to end in one flat array.
 
@@ -38,11 +33,24 @@ class Layout:
     """
 
     def __init__(self, **blocks: Sequence[Hashable]) -> None:
+        self._given = blocks
+        self._added_in: dict[str, int] = {}
         self._labels = [(name, label) for name, labels in blocks.items() for label in labels]
         ends = list(itertools.accumulate(map(len, blocks.values())))
         self._blocks = {name: slice(end - len(blocks[name]), end) for name, end in zip(blocks, ends, strict=True)}
         self.size = len(self._labels)
         self.edges = np.array([0, *ends], dtype=np.int64)
+
+    def extended(self, version: int, **blocks: Sequence[Hashable]) -> "Layout":
+        """With more blocks at the end, which stored formats before `version` lack. Their state has zeros there."""
+        layout = Layout(**self._given, **blocks)
+        layout._added_in = self._added_in | dict.fromkeys(blocks, version)
+        return layout
+
+    def as_of(self, version: int) -> "Layout":
+        """The layout that a stored format has."""
+        kept = {name: labels for name, labels in self._given.items() if self._added_in.get(name, 0) <= version}
+        return self if len(kept) == len(self._given) else Layout(**kept)
 
     def __getitem__(self, block: str) -> slice:
         return self._blocks[block]
@@ -59,3 +67,11 @@ class Layout:
         moved = np.zeros((*array.shape[:-1], self.size))
         moved[..., [position[label] for label in old._labels]] = array
         return moved
+
+
+class Layouts(NamedTuple):
+    """Those of a model's record, of a shard's sums and of the parameters."""
+
+    record: Layout
+    sums: Layout
+    params: Layout

@@ -1,31 +1,24 @@
-"""A model with its state in memory, and the slot of each individual."""
+"""A model's state in memory, and the slot of each individual."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import repeat
 
 import numpy as np
 
-from semastream_models.estimators.registry import ModelSpec
-from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.state.arrays import FREE, NO_SLOT, Rows, State
-
-
-def first_origin(rows: Rows) -> Floats | None:
-    """The origin that these rows offer: the first of them that has a response."""
-    learned = np.flatnonzero(~np.isnan(rows.y))
-    return np.append(rows.values[learned[0]], rows.y[learned[0]]) if len(learned) else None
+from semastream_models.numeric.jit import Flags, Ints
+from semastream_models.state.arrays import FREE, NO_SLOT, N, State
+from semastream_models.state.attachment import Attachment
+from semastream_models.state.layout import Layouts
 
 
 class Table:
     """Records in one contiguous array, which grows if `capacity` does not suffice."""
 
-    def __init__(self, spec: ModelSpec, shards: int = 1, capacity: int = 1024) -> None:
-        self.spec = spec
-        self.model = spec.build()
-        self.origin: Floats | None = None
-        self.sums = np.zeros((shards, self.model.sums.size))
-        self.params = self.model.initial_params()
-        self.records = np.zeros((capacity, self.model.record.size))
+    def __init__(self, layouts: Layouts, shards: int = 1, capacity: int = 1024) -> None:
+        self.attachments: dict[str, Attachment] = {}
+        self.sums = np.zeros((shards, layouts.sums.size))
+        self.params = np.zeros(layouts.params.size)
+        self.records = np.zeros((capacity, layouts.record.size))
         self.shard_of = np.full(capacity, FREE, dtype=np.int64)
         self.changed = np.zeros(capacity, dtype=np.bool_)
         self.ids = np.full(capacity, None, dtype=object)
@@ -52,12 +45,6 @@ class Table:
             self.params.copy(),
         )
 
-    def anchor(self, origin: Floats) -> None:
-        """Fix the origin, before anything is learned."""
-        self.origin = origin
-        self.model = self.spec.build(origin)
-        self.params = self.model.initial_params()
-
     def find(self, ids: Sequence[str]) -> Ints:
         """Each individual's slot, or NO_SLOT."""
         return np.fromiter(map(self._slots.get, ids, repeat(NO_SLOT)), np.int64, len(ids))
@@ -82,15 +69,56 @@ class Table:
         """Drop records from memory. Their contributions stay in the sums."""
         for individual in self.ids[slots].tolist():
             del self._slots[individual]
+        for attachment in self.attachments.values():
+            attachment.release(slots)
         self.ids[slots] = None
         self.shard_of[slots] = FREE
         self.changed[slots] = False
         self._free += slots.tolist()
 
-    def recount(self, shard: int, absent: Iterable[Floats] = ()) -> None:
-        """Recount a shard, and solve the parameters again."""
-        self.model.recount(self.state, shard, absent)
-        self.model.solve(self.state)
+    def learned_slots(self) -> Ints:
+        """The slots whose records hold an event."""
+        return np.flatnonzero((self.shard_of != FREE) & (self.records[:, N] > 0))
+
+    def occupied(self, slots: Ints) -> Flags:
+        """Which of these slots have anything worth keeping: an event in the record, or an attachment."""
+        occupied: Flags = self.records[slots, N] > 0
+        for attachment in self.attachments.values():
+            occupied |= attachment.occupied(slots)
+        return occupied
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly how much memory the individuals take."""
+        return len(self) * self.records.strides[0] + sum(each.nbytes for each in self.attachments.values())
+
+    def dump_attachments(self, slots: Ints) -> dict[int, dict[str, bytes]]:
+        """The attachments' bytes by name, for each position in `slots` that has any."""
+        dumped: dict[int, dict[str, bytes]] = {}
+        for name, attachment in self.attachments.items():
+            if len(rows := np.flatnonzero(attachment.occupied(slots))):
+                for row, stored in zip(rows.tolist(), attachment.dump(slots[rows]), strict=True):
+                    dumped.setdefault(row, {})[name] = stored
+        return dumped
+
+    def load_attachments(self, slots: Ints, dumped: Mapping[int, Mapping[str, bytes]]) -> None:
+        for name, attachment in self.attachments.items():
+            if rows := [row for row, own in dumped.items() if name in own]:
+                attachment.load(slots[rows], [dumped[row][name] for row in rows])
+
+    def dump_pages(self, shard: int, *, changed_only: bool) -> dict[str, bytes]:
+        """The pages of every attachment, each named ATTACHMENT/PAGE."""
+        return {
+            f"{name}/{page}": stored
+            for name, attachment in self.attachments.items()
+            for page, stored in attachment.dump_pages(shard, changed_only=changed_only).items()
+        }
+
+    def load_pages(self, shard: int, pages: Mapping[str, bytes]) -> None:
+        for name, attachment in self.attachments.items():
+            prefix = f"{name}/"
+            if own := {page.removeprefix(prefix): stored for page, stored in pages.items() if page.startswith(prefix)}:
+                attachment.load_pages(shard, own)
 
     def _grow(self, capacity: int) -> None:
         extra = capacity - len(self.records)

@@ -12,11 +12,11 @@ from pathlib import Path
 import msgspec
 
 from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
-from semastream.codec.records import Snapshot
+from semastream.codec.snapshots import Snapshot
 from semastream.codec.state_schema import StateSchema
 from semastream.config import Config
 from semastream.errors import FatalError
-from semastream.store.redis_store import SNAPSHOT, RedisStateStore, records_among
+from semastream.store.redis_store import SNAPSHOT, RedisStateStore, pages_among, records_among
 from semastream.store.snapshot_reader import SnapshotReader
 
 _MAGIC = b"semastream backup\n"
@@ -28,6 +28,7 @@ class _Entry(msgspec.Struct):
     shard: int
     snapshot: Snapshot
     records: dict[bytes, bytes]
+    """The fields of the shard's hash: its records and its pages."""
 
 
 def write_backup(config: Config, store: RedisStateStore, path: Path, advance: Callable[[int], object]) -> int:
@@ -38,11 +39,13 @@ def write_backup(config: Config, store: RedisStateStore, path: Path, advance: Ca
             file.write(_MAGIC)
             for model in config.models:
                 stored = SnapshotReader(config, model, store)
-                for shard in range(len(stored.stored)):
+                for shard in range(len(stored.headers)):
                     if fields := store.dump(model, shard):
                         with store.reading(f"the snapshot of {model}", model, shard):
                             snapshot = decode_envelope(fields.get(SNAPSHOT, b""), Snapshot)
-                        sealed = encode_envelope(_Entry(model, shard, snapshot, records := records_among(fields)))
+                        sealed = encode_envelope(
+                            _Entry(model, shard, snapshot, (records := records_among(fields)) | pages_among(fields))
+                        )
                         file.writelines([_LENGTH.pack(len(sealed)), sealed])
                         count += len(records)
                     advance(1)
@@ -64,7 +67,7 @@ def check_backup(config: Config, path: Path) -> dict[str, dict[int, int]]:
                 raise FatalError(
                     f"state.shards is {config.state.shards}, but {path} has {entry.snapshot.shards} shards"
                 )
-            StateSchema.of(config.models[entry.model].spec).require_grown_from(entry.snapshot.identity, entry.model)
+            StateSchema.of(config.models[entry.model].spec).require_grown_from(entry.snapshot.schema, entry.model)
             offsets.setdefault(entry.model, {})[entry.shard] = entry.snapshot.offset
     if not offsets:
         raise FatalError(f"{path} holds no state for any model in the config")
@@ -80,7 +83,7 @@ def restore_backup(store: RedisStateStore, path: Path, offsets: Mapping[str, Map
         if entry.model in offsets:
             snapshot = msgspec.structs.replace(entry.snapshot, offset=offsets[entry.model][entry.shard])
             store.replace(entry.model, entry.shard, snapshot, entry.records)
-            count += len(entry.records)
+            count += len(records_among(entry.records))
     return count
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from semastream_models.estimators.base import Summary
+from semastream_models.runtime import Summary
 
 
 class Reading(NamedTuple):

@@ -9,9 +9,7 @@ import numpy as np
 from semastream.codec import predictions
 from semastream.codec.events.decoded import Events
 from semastream.files.job import Chunk, Job
-from semastream_models import Learner
-from semastream_models.estimators.base import Summary
-from semastream_models.numeric.jit import Floats
+from semastream_models.runtime import Engine, Floats, Summary
 
 _TRACE_POINTS = 200
 
@@ -25,7 +23,7 @@ class TracePoint(NamedTuple):
 
 class Replay:
     def __init__(self, job: Job, output: BinaryIO | None = None, *, tracing: bool = False) -> None:
-        self.learners = {name: Learner.of(model.spec) for name, model in job.config.models.items()}
+        self.engines = {name: Engine(model.spec) for name, model in job.config.models.items()}
         self.traces: dict[str, list[TracePoint]] = defaultdict(list)
         self._job, self._output, self._tracing = job, output, tracing
 
@@ -35,13 +33,13 @@ class Replay:
         for chunk in self._job.chunks(size):
             encoded: list[tuple[int, bytes]] = []
             for name, events in chunk.decoded.events.items():
-                learner = self.learners[name]
-                out = learner.update(events.ids, events.rows)
+                engine = self.engines[name]
+                out = engine.apply(events.ids, events.rows)
                 if self._output is not None:
                     encoded += self._encode(name, chunk, events, out)
                 if self._tracing:
-                    score = predictions.Score.of(events.rows.y, out, binary=learner.table.model.binary)
-                    self.traces[name].append(TracePoint(learner.summary(), score))
+                    score = predictions.Score.of(events.rows.y, out, engine.spec.family)
+                    self.traces[name].append(TracePoint(engine.summary(), score))
             if self._output is not None:
                 self._output.writelines(value + b"\n" for _, value in sorted(encoded, key=lambda each: each[0]))
             advance(len(chunk.lines))
@@ -51,6 +49,8 @@ class Replay:
         events, file = events.take(due), self._job.source.path.name
         positions = events.positions.tolist()
         source: predictions.Source = {"file": file, "line": np.array([chunk.lines[at].number for at in positions])}
-        model = self.learners[name].table.model
-        values = predictions.encode(name, model, events.ids, events.rows.y, out[due], source, events.passthrough)
+        model = self.engines[name].estimator
+        values = predictions.encode(
+            name, model, events.ids, events.rows.y, out[due], source, events.passthrough, events.rows.groups
+        )
         return zip(positions, values, strict=True)

@@ -17,8 +17,7 @@ from semastream.precompile import warm_up_json
 from semastream.store.connection import check_eviction
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.precompile import warm_up
-from semastream_models.state.arrays import SEEN
+from semastream_models.runtime import SEEN, warm_up
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +51,7 @@ class Worker:
             each.snapshot.offset
             for model in stored
             if model.table.sums[:, SEEN].any()
-            for each in model.stored
+            for each in model.headers
             if each.snapshot
         ]
         _choose_start(self.config, topics, has_learned=any(offsets))

@@ -11,9 +11,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from semastream.config import Config
 from semastream.files.job import Job
-from semastream_models.estimators.base import Criterion
-from semastream_models.estimators.mixed.describe import report_description
-from semastream_models.state.table import Table
+from semastream_models.runtime import Criterion, Engine, report_description
 
 console = Console(stderr=True, highlight=False)
 
@@ -70,18 +68,17 @@ def show_rejected(job: Job) -> None:
 
 
 def show_models(
-    tables: Mapping[str, Table], counts: Mapping[str, int], *, refit: Criterion | None, describe: bool, as_json: bool
+    engines: Mapping[str, Engine], counts: Mapping[str, int], *, refit: Criterion | None, describe: bool, as_json: bool
 ) -> None:
     """Print each model's summary: as text, or as one JSON object together with the counts."""
     summaries, texts = {}, []
-    for name, table in tables.items():
-        model, state = table.model, table.state
+    for name, engine in engines.items():
         with console.status(f"Refitting {name}") if refit and console.is_terminal else nullcontext():
-            summaries[name] = model.refit(state, refit) if refit else model.summary(state)
-        texts.append(f"Model {name}\n{model.report(summaries[name])}")
+            summaries[name] = engine.refit(refit) if refit else engine.summary()
+        texts.append(f"Model {name}\n{engine.report(summaries[name])}")
         if refit and summaries[name].get("estimate") != refit:
             complain(f"note: {name} has no exact refit, so its live estimates are shown")
-        if describe and (description := model.describe(state)) is not None:
+        if describe and (description := engine.describe()) is not None:
             summaries[name]["describe"] = description
             texts.append(report_description(description))
     print(json.dumps({"models": summaries, **counts}, allow_nan=False) if as_json else "\n\n".join(texts))

@@ -12,7 +12,7 @@ from rich.live import Live
 
 from semastream.cli import options
 from semastream.cli.console import complain, console, show_models, show_rejected
-from semastream.cli.state import stored_tables
+from semastream.cli.state import stored_engines
 from semastream.config import Config, validate
 from semastream.demo.embedded import embedded
 from semastream.demo.run import Run
@@ -20,7 +20,7 @@ from semastream.demo.view import View
 from semastream.errors import FatalError
 from semastream.files.job import Job
 from semastream.files.writing import as_payloads
-from semastream_models.estimators.base import Summary
+from semastream_models.runtime import Summary
 from semastream_models.simulate import Scenario, mixture, smart_scale
 
 _FRAME = 0.25
@@ -63,12 +63,12 @@ def demo(
     complain("Starting the brokers and the worker. The first run compiles the kernels, which takes up to a minute.")
     with embedded(models) as deployed:
         run = _play(deployed, batches, events, truths)
-        tables = stored_tables(deployed, refit)
+        engines = stored_engines(deployed, refit)
     if job is not None:
         show_rejected(job)
     if as_json or job is not None or not console.is_terminal:
         counts = {"rejected": run.rejected, "predictions": run.predictions}
-        show_models(tables, counts, refit=refit, describe=False, as_json=as_json)
+        show_models(engines, counts, refit=refit, describe=False, as_json=as_json)
 
 
 def _interleaved(scenarios: Mapping[str, Scenario], events: int, *, watched: bool) -> Iterator[list[bytes]]:

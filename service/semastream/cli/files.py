@@ -55,8 +55,9 @@ def replay(
         run = Replay(job, written, tracing=plot is not None)
         run.run(advance)
     show_rejected(job)
-    tables = {name: learner.table for name, learner in run.learners.items()}
-    show_models(tables, {"rejected": job.rejected.reasons.total()}, refit=refit, describe=describe, as_json=as_json)
+    show_models(
+        run.engines, {"rejected": job.rejected.reasons.total()}, refit=refit, describe=describe, as_json=as_json
+    )
     if plot is not None:
         draw(run.traces, plot)
 

@@ -11,7 +11,7 @@ from semastream.config import Config
 from semastream.errors import FatalError
 from semastream.files.cells import Decimal
 from semastream.files.job import formula_settings
-from semastream_models.estimators.base import Criterion
+from semastream_models.runtime import Criterion
 
 _CONFIG = typer.Option("--config", "-c", metavar="CONFIG", help="The TOML config.")
 _FORMULA = typer.Option(

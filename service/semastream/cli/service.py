@@ -98,8 +98,8 @@ def _check_redis(config: Config) -> str:
     with closing(RedisStateStore(config)) as store:
         check_eviction(store.client)
         store.probe()
-        tables = {name: SnapshotReader(config, name, store).table for name in config.models}
-    return ", ".join(f"{name} holds {table.model.heading(table.state)['n']} events" for name, table in tables.items())
+        engines = {name: SnapshotReader(config, name, store).engine for name in config.models}
+    return ", ".join(f"{name} holds {engine.summary()['n']} events" for name, engine in engines.items())
 
 
 def _check_registry(config: Config) -> str:

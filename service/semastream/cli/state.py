@@ -14,8 +14,7 @@ from semastream.errors import FatalError
 from semastream.kafka.topics import Topics, committed, watermarks
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader, shard_count
-from semastream_models.estimators.base import Criterion
-from semastream_models.state.table import Table
+from semastream_models.runtime import Criterion, Engine
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup.")]
 
@@ -28,23 +27,21 @@ def summary(
 ) -> None:
     """Print the models from the stored state. Changes nothing."""
     loaded = options.load(config)
-    tables = stored_tables(loaded, refit)
+    engines = stored_engines(loaded, refit)
     with closing(RedisStateStore(loaded)) as store:
         rejected = store.rejections()
-    show_models(tables, {"rejected": rejected}, refit=refit, describe=describe, as_json=as_json)
+    show_models(engines, {"rejected": rejected}, refit=refit, describe=describe, as_json=as_json)
 
 
-def stored_tables(config: Config, refit: Criterion | None) -> dict[str, Table]:
+def stored_engines(config: Config, refit: Criterion | None) -> dict[str, Engine]:
     """Every model from Redis, with all its records if it is to be refitted."""
     with closing(RedisStateStore(config)) as store:
         models = [SnapshotReader(config, name, store) for name in config.models]
         for model in models:
-            if refit and model.table.model.refits:
-                with progress(
-                    f"Reading {model.name}", model.table.model.heading(model.table.state)["individuals"]
-                ) as advance:
+            if refit and model.engine.estimator.refits:
+                with progress(f"Reading {model.name}", model.engine.summary()["individuals"]) as advance:
                     model.load_all(advance)
-    return {model.name: model.table for model in models}
+    return {model.name: model.engine for model in models}
 
 
 def backup(file: BackupFile, config: options.ConfigPath) -> None:

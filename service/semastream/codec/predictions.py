@@ -7,11 +7,24 @@ from typing import Any
 import msgspec
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from semastream.codec.rendering import Cells, render_rows
-from semastream_models.estimators.base import Estimator
-from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.state.arrays import COUNT, DETAILS, LOWER, POPULATION, PREDICTED, UPPER
+from semastream_models.runtime import (
+    COUNT,
+    DETAILS,
+    HELD,
+    HELD_REASONS,
+    LOWER,
+    POPULATION,
+    PREDICTED,
+    UPPER,
+    Estimator,
+    Family,
+    Floats,
+    Ints,
+    select,
+)
 
 _ESTIMATES = ("predicted", "lower", "upper", "population", "updated")
 
@@ -19,6 +32,34 @@ _encoder = msgspec.json.Encoder()
 
 Source = dict[str, str | list[str] | Ints]
 """The fields of a prediction's `source`: each the same text for all rows, or a column."""
+
+
+def columns(
+    name: str,
+    model: Estimator[Any],
+    ids: list[str] | None,
+    observed: Floats,
+    out: Floats,
+    source: Source,
+    groups: NDArray[np.object_] | None = None,
+) -> dict[str, Any]:
+    """The fields of every prediction, nested as in its JSON. Each is a constant, or a list or an array over the rows.
+
+    `groups` holds the levels of the grouping factors besides the individual, as in `Rows`.
+    """
+    fields: dict[str, Any] = {"model": name, "id": ids, "n": out[:, COUNT].astype(np.int64), "observed": observed}
+    fields |= zip(_ESTIMATES, out[:, PREDICTED:HELD].T, strict=True)
+    details, others = np.hsplit(out[:, DETAILS:], [len(model.details)])
+    listed = model.details_key == "membership"
+    fields[model.details_key] = details if listed else dict(zip(model.details, details.T, strict=True))
+    if groups is not None and groups.shape[1]:
+        fields["groups"] = _groups(model, groups, others)
+    return fields | ({"source": source} if source else {})
+
+
+def held_reasons(out: Floats) -> list[str | None]:
+    """Why each event was held, if it was."""
+    return select((None, *HELD_REASONS), out[:, HELD].astype(np.int64))
 
 
 def encode(
@@ -29,27 +70,36 @@ def encode(
     out: Floats,
     source: Source,
     passthrough: Sequence[bytes] | None = None,
+    groups: NDArray[np.object_] | None = None,
 ) -> list[bytes]:
     """One JSON object for each row of a model's output. A response that is NaN becomes null."""
-    fields: dict[str, Any] = {"model": name, "id": ids, "n": out[:, COUNT].astype(np.int64), "observed": observed}
-    fields |= zip(_ESTIMATES, out[:, PREDICTED:DETAILS].T, strict=True)
-    if model.details_key == "membership":
-        # The classes that are not in use come last, and are NaN.
-        fields["membership"] = Cells(_dump(out[:, DETAILS:])[1:-1].replace(b",null", b"").replace(b"],", b"]\n"))
-    else:
-        fields["effects"] = dict(zip(model.details, out[:, DETAILS:].T, strict=True))
-    *parts, closing = _parts(fields | ({"source": source} if source else {}))
+    *parts, closing = _parts(columns(name, model, ids, observed, out, source, groups))
+    if out[:, HELD].any():
+        parts.append(Cells("\n".join(f',"held":"{each}"' if each else "" for each in held_reasons(out)).encode()))
     if passthrough is not None:
         parts.append(Cells(b"\n".join([b"," + each[1:-1] if len(each) > 2 else b"" for each in passthrough])))
     return render_rows([*parts, closing], len(out))
 
 
+def _groups(model: Estimator[Any], levels: NDArray[np.object_], out: Floats) -> dict[str, Any]:
+    remaining = iter(out.T)
+    return {
+        factor.name: {
+            "level": own.tolist(),
+            "n": next(remaining).astype(np.int64),
+            "effects": {term: next(remaining) for term in factor.columns.names},
+        }
+        for factor, own in zip(model.design.factors[1:], levels.T, strict=True)
+    }
+
+
 def _parts(value: Any) -> Iterator[bytes | Cells]:
     """The JSON of a value in which lists and arrays stand for columns."""
-    if isinstance(value, Cells):
-        yield value
-    elif isinstance(value, list):
+    if isinstance(value, list):
         yield Cells(_encoder.encode_lines(value))
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        # A list for each row. The classes that are not in use come last, and are NaN.
+        yield Cells(_dump(value)[1:-1].replace(b",null", b"").replace(b"],", b"]\n"))
     elif isinstance(value, np.ndarray):
         yield Cells(memoryview(_dump(value))[1:-1], b",")
     elif isinstance(value, dict) and value:
@@ -68,7 +118,7 @@ def _dump(numbers: Floats | Ints) -> bytes:
 
 @dataclass
 class Score:
-    """Totals over predictions whose response was known. The error is absolute, or for a binary model the log loss."""
+    """Totals over predictions whose response was known and not held. The error is the family's loss."""
 
     scored: int = 0
     error: float = 0.0
@@ -76,9 +126,8 @@ class Score:
     covered: int = 0
 
     @staticmethod
-    def of(observed: Floats, out: Floats, *, binary: bool) -> "Score":
-        known = ~np.isnan(observed)
+    def of(observed: Floats, out: Floats, family: Family) -> "Score":
+        known = ~np.isnan(observed) & (out[:, HELD] == 0)
         y, rows = observed[known], out[known, :DETAILS]
-        misses = np.abs(rows[:, [PREDICTED, POPULATION]] - y[:, None])
-        error, population = (-np.log1p(-misses.clip(max=1 - 1e-15)) if binary else misses).sum(axis=0).tolist()
+        error, population = (float(family.loss(y, rows[:, column]).sum()) for column in (PREDICTED, POPULATION))
         return Score(len(y), error, population, int(((rows[:, LOWER] <= y) & (y <= rows[:, UPPER])).sum()))

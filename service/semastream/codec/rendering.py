@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.numeric.jit import Bytes, Flags, Ints, batch_kernel
-from semastream_models.numeric.simd import BLOCK, copy_block
+from semastream_models.runtime import BLOCK, Bytes, Flags, Ints, batch_kernel, copy_block
 
 _NEWLINE = ord("\n")
 

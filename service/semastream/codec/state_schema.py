@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from semastream.errors import FatalError
-from semastream_models.estimators.registry import ModelSpec
+from semastream_models.runtime import ModelSpec, define
 
 
 class StateSchema(msgspec.Struct, frozen=True):
@@ -19,28 +19,30 @@ class StateSchema(msgspec.Struct, frozen=True):
     options: dict[str, Any]
 
     @staticmethod
-    def of(definition: ModelSpec) -> "StateSchema":
-        design, options = definition.design, definition.options
+    def of(spec: ModelSpec) -> "StateSchema":
+        design, options = spec.design, spec.options
         # Defaults are left out, so that a later release can add an option without disturbing stored state.
         kept = options.model_dump(mode="json", exclude={*options.adjustable, "id"}, exclude_defaults=True)
-        if design.formula.group is None and options.id is not None:
+        if len(design.factors) != 1 and options.id is not None:
             kept["id"] = options.id
-        levels = {name: list(design.levels[name]) for name in design.variables if name in design.levels}
-        return StateSchema(definition.kind, str(design.formula), levels, kept)
+        levels = {
+            name: list(design.levels[name]) for name in (*design.variables, *design.levels) if name in design.levels
+        }
+        return StateSchema(spec.kind, str(design.formula), levels, kept)
 
     @property
     def level_counts(self) -> list[int]:
         return [len(levels) for levels in self.levels.values()]
 
     def before(self, level_counts: Sequence[int]) -> "StateSchema":
-        """This identity as it was when its factors had only so many levels."""
+        """This schema as it was when its factors had only so many levels."""
         levels = {
             name: levels[:count] for (name, levels), count in zip(self.levels.items(), level_counts, strict=False)
         }
         return msgspec.structs.replace(self, levels=levels)
 
-    def definition(self) -> ModelSpec:
-        return ModelSpec.of(self.kind, self.formula, self.levels, **self.options)
+    def spec(self) -> ModelSpec:
+        return define(self.kind, self.formula, self.levels, **self.options)
 
     def digest(self) -> bytes:
         return hashlib.blake2b(msgspec.json.encode([self, list(self.levels)], order="sorted"), digest_size=8).digest()

@@ -1,10 +1,10 @@
 """The demo's live view in the terminal."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from rich.columns import Columns
 from rich.console import Group, RenderableType
 from rich.panel import Panel
@@ -14,7 +14,7 @@ from rich.text import Text
 
 from semastream.app.readings import readings
 from semastream.demo.run import Reply, Run
-from semastream_models.estimators.base import Summary
+from semastream_models.runtime import Family, Summary
 
 _ROWS = {"coefficient": 6, "variance": 3, "class_share": 3}
 
@@ -31,14 +31,14 @@ class View:
         status = f"{run.sent:,} events in   {count:,} predictions out   {run.rejected:,} rejected   "
         pace = f"{(count - before) / max(now - then, 0.1):,.0f} predictions/s" if count else "starting the worker"
         panels = [
-            self._panel(name, model.summary(state), model.binary)
-            for name, (model, state) in run.worker.updater.estimates.items()
+            self._panel(name, engine.summary(state), engine.spec.family)
+            for name, (engine, state) in run.worker.updater.estimates.items()
         ]
         return Group(
             Text.assemble(status, (pace, "bold")), ProgressBar(self._total, run.sent, width=78), Text(), Columns(panels)
         )
 
-    def _panel(self, name: str, summary: Summary, binary: bool) -> Panel:
+    def _panel(self, name: str, summary: Summary, family: Family) -> Panel:
         truth = {
             (each.gauge, each.labels): each.value for each in readings(_aligned(self._truths.get(name, {}), summary))
         }
@@ -54,7 +54,7 @@ class View:
         scored = [reply for reply in self._run.recent[name] if reply.observed is not None]
         errors = Table.grid(padding=(0, 1))
         if scored:
-            own_error, population = (_error(scored, field, binary) for field in ("predicted", "population"))
+            own_error, population = (_error(scored, field, family) for field in ("predicted", "population"))
             for label, error in (("individual", own_error), ("population", population)):
                 errors.add_row(
                     label,
@@ -63,7 +63,7 @@ class View:
                     ),
                     _figure(error),
                 )
-        caption = f"\n{'log loss' if binary else 'mean absolute error'}, last {len(scored):,} events"
+        caption = f"\n{family.loss_name}, last {len(scored):,} events"
         title = Text(f"{name} ({summary['kind']}, {summary['individuals']:,} individuals)")
         return Panel(Group(table, Text(caption, "dim"), errors), title=title, expand=False)
 
@@ -88,6 +88,6 @@ def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.3f}" if 0.01 <= abs(value) < 1e5 else f"{value:.2g}"
 
 
-def _error(replies: Sequence[Reply], field: str, binary: bool) -> float:
-    misses = [abs(getattr(reply, field) - reply.observed) for reply in replies]
-    return float(sum(-math.log(max(1 - miss, 1e-15)) if binary else miss for miss in misses) / len(misses))
+def _error(replies: Sequence[Reply], field: str, family: Family) -> float:
+    observed, predicted = np.array([(reply.observed, getattr(reply, field)) for reply in replies]).T
+    return float(family.loss(observed, predicted).mean())

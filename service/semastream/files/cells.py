@@ -4,7 +4,7 @@ import math
 import re
 from typing import Literal
 
-from semastream.codec.events.values import NUMBER, TRUTHS
+from semastream_models.runtime import NUMBER, TRUTHS
 
 Decimal = Literal["point", "comma"]
 

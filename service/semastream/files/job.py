@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeGuard
 
 from semastream.codec.events.decoded import Decoded
 from semastream.codec.events.decoder import OPERATION, Decoder
-from semastream.codec.events.values import shown
 from semastream.config import Config, validate, with_environment
 from semastream.errors import FatalError
 from semastream.files.cells import Decimal
 from semastream.files.sources import Line, Source, chunks, survey
 from semastream_models import Formula, ModelError
+from semastream_models.runtime import shown
 
 SHOWN_REJECTIONS = 20
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 
 from semastream.codec.events.payloads import PayloadReader, fields_of
-from semastream.codec.events.values import InvalidEventError
 from semastream.config import LimitsConfig, ModelConfig
 from semastream.errors import FatalError
 from semastream.files import cells
@@ -21,7 +20,7 @@ from semastream.files.cells import Decimal
 from semastream.files.survey import Tally, decimal_mark
 from semastream.files.tables import Table
 from semastream.files.text import detect_encoding, is_garbled, open_text, unknown_code_page
-from semastream_models.text import as_text
+from semastream_models.runtime import InvalidEventError, as_text
 
 T = TypeVar("T")
 
@@ -141,7 +140,7 @@ class _Delimited(Source):
         """For each named column, its position, its name, and what turns a cell into a JSON value."""
         numeric, ids, declared = set(), set(), set()
         for config in models.values():
-            model = config.spec.template
+            model = config.spec
             numeric |= {model.design.formula.response, model.options.time, *model.design.variables} - set(config.levels)
             ids |= {model.id_field}
             declared |= {(name, level) for name, levels in config.levels.items() for level in levels}

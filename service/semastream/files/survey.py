@@ -3,11 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from semastream.codec.events.values import folded, shown
 from semastream.errors import FatalError
 from semastream.files import cells
 from semastream.files.cells import Decimal
-from semastream_models.spec.design import MAX_FIXED
+from semastream_models.runtime import MAX_FIXED, folded, shown
 
 _MAX_TEXTS = 10 * MAX_FIXED
 _SLIP = 0.1

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
-from semastream.codec.events.values import folded, shown
 from semastream.errors import FatalError
 from semastream.files.text import is_garbled, open_text, unknown_code_page
+from semastream_models.runtime import folded, shown
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50

@@ -15,7 +15,7 @@ from operator import itemgetter
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message
 
-from semastream.codec.events.decoded import Decoded, Reason, Rejection
+from semastream.codec.events.decoded import REASONS, Decoded, Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
 from semastream.codec.packets import Packer
@@ -61,7 +61,7 @@ class Router(Stage):
         self._bookmarks: dict[int, OffsetMetadata] = {}
         self._tallied: dict[int, int] = {}
         self._tallied_at = 0.0
-        self._rejected = {reason: metrics.rejected.labels(reason) for reason in Reason}
+        self._rejected = {reason: metrics.rejected.labels(reason) for reason in REASONS}
 
     def may_work(self) -> bool:
         """While the updater cannot work, the input stays where it is."""

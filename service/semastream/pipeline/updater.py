@@ -19,26 +19,26 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from itertools import compress, repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from confluent_kafka import Message
 
 from semastream.codec import predictions
 from semastream.codec.envelope import UnreadableError, decode_envelope
-from semastream.codec.packets import MAX_ROWS, Packet, deduplicate, event_bytes, unpack
+from semastream.codec.packets import MAX_ROWS, Packet, event_bytes, unpack
 from semastream.codec.state_schema import StateSchema
 from semastream.config import Config
 from semastream.errors import FatalError
 from semastream.kafka.clients import produce
 from semastream.kafka.topics import DEFAULT_MESSAGE_BYTES, watermarks
 from semastream.metrics import Metrics
+from semastream.pipeline.shard_progress import ShardProgress
 from semastream.pipeline.stage import IDLE_WAIT, Consumed, Stage
-from semastream.store.cache import Cache
+from semastream.store.owned_model import OwnedModel
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore
 from semastream.store.snapshot_scheduler import SnapshotScheduler
-from semastream_models.estimators.base import Estimator
-from semastream_models.state.arrays import State
+from semastream_models.runtime import Engine, State
 
 log = logging.getLogger(__name__)
 
@@ -69,17 +69,18 @@ class Updater(Stage):
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         super().__init__(config, metrics, config.shard_topic, config.updater_group)
-        self.estimates: dict[str, tuple[Estimator[Any], State]] = {}
+        self.estimates: dict[str, tuple[Engine, State]] = {}
         """A recent copy of each model's sums and parameters, for other threads."""
         self.batch_share = 1.0
         """How much of a full batch to take. An event whose record is not at hand takes far more memory."""
-        self._identities = {name: StateSchema.of(model.spec) for name, model in config.models.items()}
+        self._schemas = {name: StateSchema.of(model.spec) for name, model in config.models.items()}
         self._accepted: set[tuple[str, bytes]] = set()
         self._store: RedisStateStore | None = None
-        self._caches: dict[str, Cache] = {}
+        self._models: dict[str, OwnedModel] = {}
+        self._progress: dict[str, dict[int, ShardProgress]] = {}
         self._scheduler: SnapshotScheduler | None = None
         self._model_start_offsets = cache(lambda: self.topics.model_start_offsets(config.models))
-        self._event_bytes = min(event_bytes(model.spec.design) for model in config.models.values())
+        self._event_bytes = min(event_bytes(model.spec) for model in config.models.values())
         self._recovering = self._behind = False
         self._stepping = threading.Event()
         self._drain_until: float | None = None
@@ -110,28 +111,39 @@ class Updater(Stage):
     def begin(self, partitions: Sequence[int]) -> dict[int, int]:
         assert self._store is not None
         self._model_start_offsets.cache_clear()
-        self._caches = {
-            name: Cache(self.config, name, self._store, self.metrics, self.config.kafka.batch_size + 2 * MAX_ROWS)
+        self._models = {
+            name: OwnedModel(self.config, name, self._store, self.metrics, self.config.kafka.batch_size + 2 * MAX_ROWS)
             for name in self.config.models
         }
-        for owner in self._caches.values():
-            owner.claim(partitions, self._model_start_offsets)
+        self._progress = {name: self._resume(owner, partitions) for name, owner in self._models.items()}
+        for name, owner in self._models.items():
+            owner.claim(self._progress[name])
         starts = {shard: self._start_of(shard) for shard in partitions}
         self._scheduler = SnapshotScheduler(
-            list(self._caches.values()), self.config.state.snapshot_interval, lambda: self.transactions.last
+            list(self._models.values()), self.config.state.snapshot_interval, lambda: self.transactions.last
         )
         self._scheduler.save()
         self._share_estimates()
         self._recovering = any(start < self.committed.get(shard, 0) for shard, start in starts.items())
         return starts
 
+    def _resume(self, owner: OwnedModel, shards: Sequence[int]) -> dict[int, ShardProgress]:
+        """Where a model stands in those of the shards that it uses."""
+        return {
+            shard: ShardProgress.of(snapshot)
+            if snapshot
+            else ShardProgress(self._model_start_offsets()[owner.name][shard])
+            for shard, (_, snapshot) in enumerate(owner.reader.headers)
+            if shard in shards
+        }
+
     def _start_of(self, shard: int) -> int:
         """Where recovery starts: at the oldest snapshot. Refuses if the shard topic cannot fill the gap."""
         low, high = watermarks(self.consumer, self.topic, shard)
-        offsets = {name: owner.offsets[shard] for name, owner in self._caches.items() if shard in owner.offsets}
+        offsets = {name: own[shard].offset for name, own in self._progress.items() if shard in own}
         for name, offset in offsets.items():
             if not low <= offset <= high:
-                had = self._caches[name].had_snapshot(shard)
+                had = self._models[name].reader.headers[shard].snapshot is not None
                 state = f"its snapshot stands at offset {offset}" if had else "Redis has no state for it"
                 raise FatalError(
                     f"cannot recover shard {shard} of {name}: {state}, and the topic {self.topic} holds only offsets "
@@ -149,7 +161,7 @@ class Updater(Stage):
     def _drop(self) -> None:
         if self._scheduler is not None:
             self._scheduler.close()
-        self._scheduler, self._caches = None, {}
+        self._scheduler, self._models, self._progress = None, {}, {}
 
     def has_finished(self, *, idle: bool) -> bool:
         """The router has stopped. What it routed last gets a few seconds to come through."""
@@ -179,9 +191,9 @@ class Updater(Stage):
     def step(self, batch: Consumed) -> None:
         self._behind &= bool(batch.messages)
         arrivals = self._sort(batch)
-        outcomes = [self._apply(self._caches[name], run) for name, own in arrivals.items() for run in _runs(own)]
+        outcomes = [self._apply(self._models[name], run) for name, own in arrivals.items() for run in _runs(own)]
         if arrivals:
-            self.batch_share = 1 / (1 + max(self._caches[name].miss_rate for name in arrivals))
+            self.batch_share = 1 / (1 + max(self._models[name].miss_rate for name in arrivals))
         if any(
             offset >= self.committed.get(shard, 0)
             for shard, offset in zip(batch.partitions, batch.offsets, strict=True)
@@ -206,11 +218,10 @@ class Updater(Stage):
                 raise FatalError(
                     f"the message at {where} {error}. Only workers may write to that topic. {WAYS_BACK}"
                 ) from None
-            owner = self._caches.get(packet.model)
-            if owner is not None and shard in owner.offsets:
-                if offset >= owner.offsets[shard]:
+            if progress := self._progress.get(packet.model, {}).get(shard):
+                if offset >= progress.offset:
                     self._require_readable(packet, where)
-                    if (packet := deduplicate(packet, owner.marks[shard])).count:
+                    if (packet := progress.deduplicate(packet)).count:
                         arrivals[packet.model].append(_Arrival(packet, shard, fresh))
             elif fresh and offset >= self._model_start_offsets().get(packet.model, [0] * (shard + 1))[shard]:
                 raise FatalError(
@@ -221,30 +232,30 @@ class Updater(Stage):
 
     def _require_readable(self, packet: Packet, where: str) -> None:
         if (packet.model, packet.digest) not in self._accepted:
-            if self._identities[packet.model].before(packet.level_counts).digest() != packet.digest:
+            if self._schemas[packet.model].before(packet.level_counts).digest() != packet.digest:
                 raise FatalError(
                     f"{where} holds events for another definition of models.{packet.model}. Run every worker with "
                     f"the config that routed them, or drop them with `semastream reset {packet.model}`."
                 )
             self._accepted.add((packet.model, packet.digest))
 
-    def _apply(self, owner: Cache, arrivals: list[_Arrival]) -> _Outcome:
+    def _apply(self, owner: OwnedModel, arrivals: list[_Arrival]) -> _Outcome:
         events, counts = unpack([each.packet for each in arrivals]), [each.packet.count for each in arrivals]
-        out = owner.apply(events.ids, events.rows, np.repeat([each.shard for each in arrivals], counts))
+        out = owner.engine.apply(events.ids, events.rows, np.repeat([each.shard for each in arrivals], counts))
         fresh = np.repeat([each.fresh for each in arrivals], counts)
         due = fresh & ~events.rows.forget
         ids, copies, topics = events.ids, events.passthrough, events.topics
         if not due.all():
             ids, copies = ids and list(compress(ids, due)), copies and list(compress(copies, due))
             topics, out = list(compress(topics, due)), out[due]
-        model, y = owner.table.model, events.rows.y[due]
+        model, y = owner.engine.estimator, events.rows.y[due]
         source: predictions.Source = {
             "topic": topics,
             "partition": events.partitions[due],
             "offset": events.offsets[due],
         }
-        values = predictions.encode(owner.name, model, ids, y, out, source, copies)
-        score = predictions.Score.of(y, out, binary=model.binary)
+        values = predictions.encode(owner.name, model, ids, y, out, source, copies, events.rows.groups[due])
+        score = predictions.Score.of(y, out, model.family)
         return _Outcome(owner.name, ids, values, int(np.count_nonzero(fresh & events.rows.forget)), score)
 
     def _publish(self, outcomes: list[_Outcome]) -> None:
@@ -264,7 +275,7 @@ class Updater(Stage):
             metrics.scored.labels(name).inc(score.scored)
             metrics.error.labels(name, "individual").inc(score.error)
             metrics.error.labels(name, "population").inc(score.population_error)
-            if not self._caches[name].table.model.binary:
+            if self.config.models[name].spec.family.interval_covers_response:
                 metrics.covered.labels(name).inc(score.covered)
         for packet in packets:
             metrics.latency.observe(max(now - packet.timestamp / 1000, 0.0))
@@ -272,16 +283,16 @@ class Updater(Stage):
     def _advance_snapshots(self) -> None:
         """Let Redis follow behind what is committed."""
         assert self._scheduler is not None
-        for owner in self._caches.values():
-            for shard, offset in owner.offsets.items():
-                owner.offsets[shard] = max(offset, min(self.positions[shard], self.committed.get(shard, 0)))
+        for own in self._progress.values():
+            for shard, progress in own.items():
+                progress.advance(min(self.positions[shard], self.committed.get(shard, 0)))
         self._recovering = any(offset < self.committed.get(shard, 0) for shard, offset in self.positions.items())
         self._unsaved_since = self._scheduler.unsaved_since()
         if self._scheduler.poll():
             self._share_estimates()
 
     def _share_estimates(self) -> None:
-        self.estimates = {name: (owner.table.model, owner.table.globals()) for name, owner in self._caches.items()}
+        self.estimates = {name: (owner.engine, owner.engine.table.globals()) for name, owner in self._models.items()}
 
 
 def _runs(arrivals: list[_Arrival]) -> Iterator[list[_Arrival]]:

@@ -16,7 +16,12 @@ _FIELDS_AT_ONCE = 512
 
 
 def write_in_bulk(
-    client: Client, key: str, guard: bytes, change: tuple[bytes, bytes], fields: Iterable[Field], erased: Sequence[str]
+    client: Client,
+    key: str,
+    guard: bytes,
+    change: tuple[bytes, bytes],
+    fields: Iterable[Field],
+    erased: Sequence[Argument],
 ) -> bool:
     """If the field `guard` has the first value of `change`, give it the second, and set and erase other fields.
 
@@ -39,7 +44,7 @@ def write_in_bulk(
     return done
 
 
-def _transaction(key: str, fields: Iterable[Field], erased: Sequence[str]) -> Iterator[tuple[Argument, ...]]:
+def _transaction(key: str, fields: Iterable[Field], erased: Sequence[Argument]) -> Iterator[tuple[Argument, ...]]:
     yield ("MULTI",)
     arguments = chain.from_iterable(fields)
     while some := tuple(islice(arguments, 2 * _FIELDS_AT_ONCE)):

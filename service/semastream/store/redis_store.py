@@ -1,6 +1,6 @@
 """The keys in Redis, and the few operations on them. Every method blocks on Redis.
 
-A shard of a model is one hash. Its fields are the ids, the snapshot, and a token that every write replaces.
+A shard of a model is one hash. Its fields are the ids, the snapshot, any pages, and a token that each write replaces.
 A write succeeds only over the token that its writer left, and every read brings the token along. So a former owner is
 fenced out, a resent write is recognised, and a Redis that has lost writes is noticed before anything is read from it.
 """
@@ -12,17 +12,18 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
-from semastream.codec.records import Snapshot, from_bytes, to_bytes
+from semastream.codec.snapshots import Snapshot, from_bytes, to_bytes
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.metrics import Metrics
-from semastream.store.bulk import write_in_bulk
+from semastream.store.bulk import Argument, write_in_bulk
 from semastream.store.connection import connect, redis_faults
-from semastream_models.numeric.jit import Floats
+from semastream_models.runtime import Floats
 
 # An id is UTF-8, which never holds this byte.
 _RESERVED = b"\xff"
 TOKEN, SNAPSHOT = _RESERVED + b"token", _RESERVED + b"snapshot"
+_PAGE = _RESERVED + b"page "
 
 # The write where a transaction cannot be used, or has left a doubt.
 # ARGV: the expected token, the new one, the snapshot, a count of ids to delete, those ids, then ids and records.
@@ -38,6 +39,8 @@ for at = 5, last, 1000 do redis.call('HDEL', KEYS[1], unpack(ARGV, at, math.min(
 for at = last + 1, #ARGV, 1000 do redis.call('HSET', KEYS[1], unpack(ARGV, at, math.min(at + 999, #ARGV))) end
 return 1
 """
+
+Field = tuple[Argument, bytes]
 
 WAYS_BACK = "Restore a backup with `semastream restore`, or drop the model's state with `semastream reset`."
 
@@ -84,11 +87,13 @@ class RedisStateStore:
                 pipeline.hmget(self.key(model, shard), [TOKEN, SNAPSHOT])
             replies = pipeline.execute()
         stored = []
-        for shard, (token, sealed) in enumerate(replies):
+        for shard, (token, encoded) in enumerate(replies):
             with self.reading(f"the snapshot of {model}", model, shard):
-                if token is not None and sealed is None:
+                if token is not None and encoded is None:
                     raise UnreadableError("is missing from its records")
-                stored.append(ShardHeader(token or b"", None if sealed is None else decode_envelope(sealed, Snapshot)))
+                stored.append(
+                    ShardHeader(token or b"", None if encoded is None else decode_envelope(encoded, Snapshot))
+                )
         return stored
 
     def read(self, model: str, ids: Mapping[int, Sequence[str]]) -> dict[int, tuple[bytes, list[bytes | None]]]:
@@ -98,6 +103,12 @@ class RedisStateStore:
             for shard, wanted in ids.items():
                 pipeline.hmget(self.key(model, shard), [TOKEN, *wanted])
             return {shard: (reply[0] or b"", reply[1:]) for shard, reply in zip(ids, pipeline.execute(), strict=True)}
+
+    def read_pages(self, model: str, shard: int, names: Sequence[str]) -> dict[str, bytes]:
+        """Some pages of a shard's attachments. One that does not exist is empty."""
+        with self._call("read"):
+            pages = self.client.hmget(self.key(model, shard), list(map(page_field, names)))
+        return {name: page or b"" for name, page in zip(names, pages, strict=True)}
 
     def scan(self, model: str, shard: int, cursor: int, count: int) -> tuple[int, dict[bytes, bytes]]:
         """The next cursor, which is zero at the end, and some records by id."""
@@ -120,23 +131,23 @@ class RedisStateStore:
         shard: int,
         tokens: tuple[bytes, bytes],
         snapshot: Snapshot,
-        records: Callable[[], Iterable[tuple[str, bytes]]] = tuple,
-        erased: Sequence[str] = (),
+        records: Callable[[], Iterable[Field]] = tuple,
+        erased: Sequence[Argument] = (),
     ) -> None:
-        """Write a snapshot with its changed records, atomically, moving from one token to the next. Raises FencedError."""
-        key, sealed = self.key(model, shard), encode_envelope(snapshot)
+        """Write a snapshot and its changed records atomically, from one token to the next. Raises FencedError."""
+        key, encoded = self.key(model, shard), encode_envelope(snapshot)
         with self._call("write"):
-            if write_in_bulk(self.client, key, TOKEN, tokens, chain([(SNAPSHOT, sealed)], records()), erased):
+            if write_in_bulk(self.client, key, TOKEN, tokens, chain([(SNAPSHOT, encoded)], records()), erased):
                 return
-            arguments = [*tokens, sealed, len(erased), *erased, *chain.from_iterable(records())]
+            arguments = [*tokens, encoded, len(erased), *erased, *chain.from_iterable(records())]
             if not self.client.eval(_WRITE, 1, key, *arguments):
                 raise FencedError(model, shard)
 
-    def agree_origin(self, model: str, definition: bytes, offer: Floats) -> Floats:
+    def agree_origin(self, model: str, schema_digest: bytes, offer: Floats) -> Floats:
         """The model's origin: that of whichever worker offered one first."""
         with self._call("origin"):
-            self.client.hsetnx(self._origin_key(model), definition, to_bytes(offer))
-            agreed = self.client.hget(self._origin_key(model), definition)
+            self.client.hsetnx(self._origin_key(model), schema_digest, to_bytes(offer))
+            agreed = self.client.hget(self._origin_key(model), schema_digest)
         if agreed is None:
             raise RetriableError(f"Redis lost the origin of {model}")
         return from_bytes(agreed).copy()
@@ -182,9 +193,8 @@ class RedisStateStore:
             yield
         except UnreadableError as error:
             rebuild = "If the shard topic still holds everything, deleting that key has the shard rebuilt from it."
-            raise FatalError(
-                f"{what} in the Redis key {self.key(model, shard)} {error}.\n{rebuild} {WAYS_BACK}"
-            ) from None
+            where = f"{what} in the Redis key {self.key(model, shard)}"
+            raise FatalError(f"{where} {error}.\n{rebuild} {WAYS_BACK}") from None
 
     def _origin_key(self, model: str) -> str:
         return f"{self._name}:origin:{model}"
@@ -197,3 +207,11 @@ class RedisStateStore:
 
 def records_among(fields: dict[bytes, bytes]) -> dict[bytes, bytes]:
     return {field: value for field, value in fields.items() if not field.startswith(_RESERVED)}
+
+
+def pages_among(fields: dict[bytes, bytes]) -> dict[bytes, bytes]:
+    return {field: value for field, value in fields.items() if field.startswith(_PAGE)}
+
+
+def page_field(name: str) -> bytes:
+    return _PAGE + name.encode()

@@ -1,24 +1,22 @@
 """A model as its snapshots have it. Nothing here writes to Redis."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from semastream.codec.envelope import UnreadableError
-from semastream.codec.events.values import shown
-from semastream.codec.records import RecordCodec, Snapshot, from_bytes
+from semastream.codec.records import RecordCodec, Records
+from semastream.codec.snapshots import Snapshot, from_bytes, with_checksums
 from semastream.config import Config
-from semastream.errors import FatalError
+from semastream.errors import FatalError, RetriableError
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
-from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.state.arrays import SEEN
-from semastream_models.state.table import Table
+from semastream_models.runtime import SEEN, Engine, Floats, Ints, select, shown
 
 
 def shard_count(config: Config, name: str) -> int:
     """How many shards a model uses."""
-    return 1 if config.models[name].spec.template.serial else config.state.shards
+    return 1 if config.models[name].spec.options.sequential else config.state.shards
 
 
 def shards_of(ids: Sequence[str], shards: int) -> Ints:
@@ -27,35 +25,39 @@ def shards_of(ids: Sequence[str], shards: int) -> Ints:
 
 
 class SnapshotReader:
-    """Every shard's sums and the latest parameters, with records loaded on request."""
+    """An engine with every shard's sums and the latest parameters. Records are loaded on request."""
 
     def __init__(self, config: Config, name: str, store: RedisStateStore, capacity: int = 16) -> None:
-        definition = config.models[name].spec
+        spec = config.models[name].spec
         self.name = name
-        self.table = Table(definition, shard_count(config, name), capacity)
-        self.codec = RecordCodec(definition)
+        self.engine = Engine(spec, shard_count(config, name), capacity)
+        self.table = self.engine.table
+        self.codec = RecordCodec(spec)
         self._store = store
         self._shards = config.state.shards
-        self.stored = self.fetch()
+        self._pages: list[dict[str, int]] = [{} for _ in self.table.sums]
+        self.headers = self.read_headers()
+        """As they were when the reader was made."""
 
-        snapshots = {shard: each.snapshot for shard, each in enumerate(self.stored) if each.snapshot}
+        snapshots = {shard: each.snapshot for shard, each in enumerate(self.headers) if each.snapshot}
         origins = {tuple(snapshot.origin) for snapshot in snapshots.values() if snapshot.origin}
         if len(origins) > 1:
             raise FatalError(
                 f"the shards of {name} in Redis come from different runs: their origins differ. {WAYS_BACK}"
             )
         if origins:
-            self.table.anchor(np.array(origins.pop()))
-            for shard, snapshot in snapshots.items():
-                self.table.sums[shard] = self.codec.sums(snapshot)
-            if not (self.table.model.frozen and getattr(definition.options, "start", None)):
+            self.engine.anchor(np.array(origins.pop()))
+        for shard, snapshot in snapshots.items():
+            self._load_shard(shard, snapshot)
+        if self.engine.origin is not None:
+            if not (self.engine.estimator.frozen and getattr(spec.options, "start", None)):
                 self.table.params[:] = self.codec.params(max(snapshots.values(), key=lambda each: each.seen))
-            self.table.model.solve(self.table.state)
+            self.engine.solve()
 
-    def fetch(self) -> list[ShardHeader]:
+    def read_headers(self) -> list[ShardHeader]:
         """Read the snapshots, and refuse those that do not fit the config."""
-        stored = self._store.snapshots(self.name, len(self.table.sums))
-        return [each._replace(snapshot=self._checked(each.snapshot)) for each in stored]
+        headers = self._store.snapshots(self.name, len(self.table.sums))
+        return [each._replace(snapshot=self._checked(each.snapshot)) for each in headers]
 
     def _checked(self, snapshot: Snapshot | None) -> Snapshot | None:
         if snapshot is None:
@@ -65,47 +67,77 @@ class SnapshotReader:
                 f"state.shards is {self._shards}, but the stored state has {snapshot.shards} shards. "
                 "The count is fixed for the life of a deployment: put it back, or choose a new `name`."
             )
-        if snapshot.identity != self.codec.identity:
-            if snapshot.origin is None and not from_bytes(snapshot.sums)[SEEN]:
+        if snapshot.schema != self.codec.schema:
+            if snapshot.origin is None and not from_bytes(snapshot.sums)[SEEN] and not snapshot.pages:
                 return None
-            self.codec.identity.require_grown_from(snapshot.identity, self.name)
+            self.codec.schema.require_grown_from(snapshot.schema, self.name)
         return snapshot
+
+    def follow(self, headers: Sequence[ShardHeader], *, skip: Container[int]) -> None:
+        """Take in newer snapshots of all shards but some, and solve the parameters again if they differ."""
+        before = self.table.sums.copy()
+        for shard, (_, snapshot) in enumerate(headers):
+            if shard not in skip and snapshot:
+                if snapshot.origin:
+                    self.require_origin(np.array(snapshot.origin))
+                self._load_shard(shard, snapshot)
+        if not np.array_equal(before, self.table.sums):
+            self.engine.solve()
+
+    def require_origin(self, origin: Floats) -> None:
+        if self.engine.origin is None:
+            self.engine.anchor(origin)
+        elif not np.array_equal(origin, self.engine.origin):
+            raise RetriableError(f"another worker has given {self.name} another origin, after Redis lost the first")
+
+    def _load_shard(self, shard: int, snapshot: Snapshot) -> None:
+        """The sums, and the pages that have changed. A page that is newer than the snapshot is read again next time."""
+        self.table.sums[shard] = self.codec.sums(snapshot)
+        known = self._pages[shard]
+        if changed := [name for name in known | snapshot.pages if known.get(name) != snapshot.pages.get(name)]:
+            pages = self._store.read_pages(self.name, shard, changed)
+            self.table.load_pages(shard, pages)
+            self._pages[shard] = with_checksums(known, pages)
 
     @property
     def written_at(self) -> float | None:
         """When the latest snapshot was written, in epoch seconds."""
-        return max((each.snapshot.written_at for each in self.stored if each.snapshot), default=None)
+        return max((each.snapshot.written_at for each in self.headers if each.snapshot), default=None)
 
     def load(self, ids: Sequence[str]) -> dict[int, bytes]:
         """Admit distinct individuals that have no slot, with their records if any. Returns the shards' tokens."""
-        shards = shards_of(ids, len(self.table.sums))
-        slots = self.table.admit(ids, shards)
+        return self.fill(self.table.admit(ids, shards_of(ids, len(self.table.sums))))
+
+    def fill(self, slots: Ints) -> dict[int, bytes]:
+        """Read the records, if any, of slots that were just admitted. Returns the shards' tokens."""
+        shards = self.table.shard_of[slots]
         slots_by_shard = {shard: slots[shards == shard] for shard in np.unique(shards).tolist()}
         wanted = {shard: self.table.ids[own].tolist() for shard, own in slots_by_shard.items()}
         replies = self._store.read(self.name, wanted)
-        for shard, (_, records) in replies.items():
-            found = [at for at, record in enumerate(records) if record is not None]
-            stored = [record for record in records if record is not None]
-            self.table.records[slots_by_shard[shard][found]] = self.decode(
-                shard, [wanted[shard][at] for at in found], stored
-            )
+        for shard, (_, replied) in replies.items():
+            found = np.flatnonzero([record is not None for record in replied])
+            stored = [record for record in replied if record is not None]
+            self._place(slots_by_shard[shard][found], self._decode(shard, select(wanted[shard], found), stored))
         return {shard: token for shard, (token, _) in replies.items()}
 
     def load_all(self, advance: Callable[[int], object]) -> None:
         """Admit every record. While workers run, this sees each record at some moment of the scan."""
         for shard in range(len(self.table.sums)):
             for ids, records in self.scan(shard):
-                slots = self.table.admit(ids, shard)
-                self.table.records[slots] = records
+                self._place(self.table.admit(ids, shard), records)
                 advance(len(ids))
 
-    def scan(self, shard: int) -> Iterator[tuple[list[str], Floats]]:
+    def scan(self, shard: int) -> Iterator[tuple[list[str], Records]]:
         for stored in self._store.scan_all(self.name, shard):
             ids = [individual.decode(errors="replace") for individual in stored]
-            yield ids, self.decode(shard, ids, list(stored.values()))
+            yield ids, self._decode(shard, ids, list(stored.values()))
 
-    def decode(self, shard: int, ids: Iterable[str], stored: Sequence[bytes]) -> Floats:
-        revisions = self.codec.revisions_after(self.stored[shard].snapshot)
+    def _place(self, slots: Ints, records: Records) -> None:
+        self.table.records[slots] = records.numbers
+        self.table.load_attachments(slots, records.attachments)
+
+    def _decode(self, shard: int, ids: Iterable[str], stored: Sequence[bytes]) -> Records:
+        revisions = self.codec.revisions_after(self.headers[shard].snapshot)
         try:
             return self.codec.decode(stored, revisions)
         except UnreadableError:

@@ -18,12 +18,11 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
 from semastream.app.worker import Worker
-from semastream.codec.events.values import InvalidEventError
 from semastream.config import HttpConfig
 from semastream.errors import FatalError, RetriableError
 from semastream.web.gauges import ModelGauges
 from semastream.web.lookups import Lookups
-from semastream_models.estimators.base import Summary
+from semastream_models.runtime import InvalidEventError, Summary
 
 _ABOUT = (
     "Lookups are answered from the snapshots in Redis, so any worker gives the same answer. It trails the predictions "

@@ -19,7 +19,7 @@ class ModelGauges(Collector):
             gauge: GaugeMetricFamily(f"semastream_{gauge}", about, labels=["model", *labels])
             for gauge, (about, labels) in MODEL_GAUGES.items()
         }
-        for name, (model, state) in self._updater.estimates.items():
-            for gauge, labels, value in readings(model.summary(state)):
+        for name, (engine, state) in self._updater.estimates.items():
+            for gauge, labels, value in readings(engine.summary(state)):
                 families[gauge].add_metric([name, *labels], value)
         return families.values()

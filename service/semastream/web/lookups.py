@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,13 +12,11 @@ from semastream.codec import predictions
 from semastream.codec.events.decoded import Reason
 from semastream.codec.events.decoder import OPERATION, Decoder
 from semastream.codec.events.payloads import fields_of
-from semastream.codec.events.values import InvalidEventError
 from semastream.config import Config
 from semastream.errors import RetriableError
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.estimators.base import Summary
-from semastream_models.state.arrays import NO_SLOT, N
+from semastream_models.runtime import InvalidEventError, Summary
 
 
 class Lookups:
@@ -36,19 +33,27 @@ class Lookups:
 
     def summary(self, name: str) -> Summary:
         with self._open(name) as stored:
-            return stored.table.model.summary(stored.table.state) | _staleness(stored)
+            return stored.engine.summary() | _staleness(stored)
 
     def individual(self, name: str, individual: str) -> Summary | None:
         with self._open(name) as stored:
-            table = stored.table
             stored.load([individual])
-            if not table.records[0, N]:
-                return None
-            return {"model": name, "id": individual, **table.model.individual(table.state, 0), **_staleness(stored)}
+            found = stored.engine.individual(individual)
+            return found and {"model": name, "id": individual, **found, **_staleness(stored)}
+
+    def level(self, name: str, group: str, level: str) -> Summary | None:
+        """One level of any grouping factor, or None if the model has no such factor or level."""
+        spec = self._config.models[name].spec
+        if group not in (spec.id_field, *(factor.name for factor in spec.design.factors)):
+            return None
+        with self._open(name) as stored:
+            stored.load([level] if group == spec.id_field else [])
+            found = stored.engine.level(group, level)
+            return found and {"model": name, "group": group, "level": level, **found, **_staleness(stored)}
 
     def predict(self, name: str, body: bytes) -> Summary:
         """Predict for an event, as for a stranger if it has no id. Raises InvalidEventError."""
-        decoder, model = self._decoders[name], self._config.models[name].spec.template
+        decoder, model = self._decoders[name], self._config.models[name].spec
         event = decoder.reader.read(body) or {}
         if event.get(OPERATION) is not None:
             raise InvalidEventError(Reason.UNKNOWN_OPERATION, f"a lookup changes nothing, so it takes no {OPERATION}")
@@ -62,13 +67,11 @@ class Lookups:
         _, ids, rows, passthrough = decoded.events[name]
         rows.y[:] = np.nan
         with self._open(name) as stored:
-            table = stored.table
-            if ids is not None:
-                table.admit(ids, 0) if anonymous else stored.load(ids)
-            slots = np.array([NO_SLOT if ids is None else 0])
-            out = table.model.update(table.state, rows, slots, np.zeros(1, dtype=np.int64))
-            encoded = predictions.encode(name, table.model, None if anonymous else ids, rows.y, out, {}, passthrough)
-            return msgspec.json.decode(encoded[0], type=dict[str, Any]) | _staleness(stored)
+            known = [] if ids is None or anonymous else ids
+            stored.load(known)
+            out, estimator = stored.engine.apply(ids, rows), stored.engine.estimator
+            (encoded,) = predictions.encode(name, estimator, known or None, rows.y, out, {}, passthrough, rows.groups)
+            return msgspec.json.decode(encoded, type=dict[str, msgspec.Raw]) | _staleness(stored)
 
     @contextmanager
     def _open(self, name: str) -> Iterator[SnapshotReader]:

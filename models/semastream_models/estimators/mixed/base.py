@@ -13,12 +13,15 @@ from semastream_models.estimators.base import Estimator, Summary
 from semastream_models.estimators.mixed import records as kernels
 from semastream_models.estimators.mixed.layout import KernelLayout, Params, Sums, layouts, scratch, watched_sums
 from semastream_models.estimators.mixed.report import report
+from semastream_models.families.binomial import BINOMIAL
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.numeric.matrices import inverse, root, unaliased, whitener
 from semastream_models.numeric.vectors import pack, packed_indices, unpack
-from semastream_models.spec.design import Design
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
-from semastream_models.state.arrays import CLOCK, PENDING, SEEN, N, State, decay_factor
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import CLOCK, PENDING, SEEN, N, State
+from semastream_models.state.decay import decay_factor
 
 SINGULAR = 1e-8
 """A fit is singular if some direction of the effects adds less than this share of σ². lme4's 1e-4, squared."""
@@ -62,12 +65,13 @@ class Fit(NamedTuple):
 class Linear(Estimator[LinearOptionsT]):
     """A model that keeps the records of layout.py. A subclass brings its kernel and its estimator."""
 
-    def __init__(self, design: Design, options: LinearOptionsT, origin: Floats, extra: Sequence[Hashable] = ()) -> None:
-        super().__init__(design, options, origin)
+    def __init__(self, spec: ModelSpec, origin: Floats, extra: Sequence[Hashable] = ()) -> None:
+        super().__init__(spec, origin)
+        design, options = self.design, self.options
         self.record, self.sums, self.params = layouts(design, extra)
         self.details = design.random.names
         self.centring = design.centring(origin)
-        ones = None if self.binary else design.fixed.ones
+        ones = None if self.family is BINOMIAL else design.fixed.ones
         self._beta_offset = np.zeros(len(design.fixed)) if ones is None else origin[-1] * ones
 
         width, one = len(design.joint) + 1, design.joint.products.index(())
@@ -105,8 +109,8 @@ class Linear(Estimator[LinearOptionsT]):
     def store_intervals(self, fit: Fit, sums: Sums, params: Floats) -> None:
         """Write what the kernel needs for intervals."""
 
-    def columns(self, values: Floats) -> Floats:
-        return self.design.joint.matrix(values, self.centring.origin)
+    def columns(self, rows: Rows) -> Floats:
+        return self.design.joint.matrix(rows.values, self.centring.origin)
 
     def started(self, start: Start) -> Floats:
         """Parameters from start values. What is left out is zero for β, and the identity for Φ."""
@@ -210,8 +214,8 @@ class Linear(Estimator[LinearOptionsT]):
         worn = state.sums[:, self.sums["peaks"]] > _CANCELLATION * state.sums[:, self.layout.watched].clip(min=0.0)
         return np.flatnonzero(worn.any(axis=1)).tolist() if self.id_field else []
 
-    def recount(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
-        super().recount(state, shard, absent)
+    def recompute_sums(self, state: State, shard: int, absent: Iterable[Floats] = ()) -> None:
+        super().recompute_sums(state, shard, absent)
         state.sums[shard, self.sums["peaks"]] = 0.0
 
     def live_fit(self, state: State, sums: Sums) -> Fit:
@@ -237,7 +241,7 @@ class Linear(Estimator[LinearOptionsT]):
         errors = np.sqrt((fit.sigma2 * (shift @ fit.covariance * shift).sum(axis=1)).clip(min=0.0))
         white = whitener(mean_zz)
         added = np.linalg.eigvalsh(white.T @ mean_zz @ fit.gamma @ mean_zz @ white)
-        residual = math.pi**2 / 3 if self.binary else 1.0
+        residual = math.pi**2 / 3 if self.family is BINOMIAL else 1.0
         estimable = unaliased(unpack(gram)[: len(names), : len(names)])
         return {
             "fixed": dict(zip(names, beta.tolist(), strict=True)),
@@ -248,7 +252,7 @@ class Linear(Estimator[LinearOptionsT]):
             "group": self.design.formula.group,
             "random_terms": list(self.details),
             "phi": phi.tolist(),
-            **({} if self.binary else {"sigma2": fit.sigma2}),
+            **({} if self.family is BINOMIAL else {"sigma2": fit.sigma2}),
             "icc": max(float(added.sum() / (added.sum() + residual)), 0.0),
             "singular": bool(len(added) < len(self.details) or (added < SINGULAR).any()),
         }

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.numeric.jit import Floats, Indices, Ints, jit_inline
-from semastream_models.numeric.simd import padded
+from semastream_models.numeric.simd import padded, split
 from semastream_models.numeric.vectors import packed_indices
 from semastream_models.spec.design import Design
-from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Decay
-from semastream_models.state.layout import SCALAR, Layout, block, grid, triangle
+from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER
+from semastream_models.state.decay import Decay
+from semastream_models.state.layout import SCALAR, Layout, grid, triangle
 
 _RESPONSE = ("response",)
 
@@ -142,47 +143,14 @@ def scratch(layout: KernelLayout) -> Workspace:
 
 @jit_inline
 def record_parts(layout: KernelLayout, record: Floats) -> Record:
-    edges = layout.record_edges[_RECORD_BODY:]
-    return Record(
-        block(record, edges, 0),
-        block(record, edges, 1),
-        block(record, edges, 2),
-        block(record, edges, 3),
-        block(record, edges, 4),
-        block(record, edges, 5),
-        block(record, edges, 6),
-    )
+    return split(Record, record, layout.record_edges[_RECORD_BODY:])
 
 
 @jit_inline
 def sums_parts(layout: KernelLayout, sums: Floats) -> Sums:
-    edges = layout.sums_edges[_SUMS_BODY:]
-    return Sums(
-        block(sums, edges, 0),
-        block(sums, edges, 1),
-        block(sums, edges, 2),
-        block(sums, edges, 3),
-        block(sums, edges, 4),
-        block(sums, edges, 5),
-        block(sums, edges, 6),
-        block(sums, edges, 7),
-        block(sums, edges, 8),
-        block(sums, edges, 9),
-        block(sums, edges, 10),
-        block(sums, edges, 11),
-    )
+    return split(Sums, sums, layout.sums_edges[_SUMS_BODY:])
 
 
 @jit_inline
 def params_parts(layout: KernelLayout, params: Floats) -> Params:
-    edges = layout.params_edges[_PARAMS_BODY:]
-    return Params(
-        block(params, edges, 0),
-        block(params, edges, 1),
-        block(params, edges, 2),
-        block(params, edges, 3),
-        block(params, edges, 4),
-        block(params, edges, 5),
-        block(params, edges, 6),
-        block(params, edges, 7),
-    )
+    return split(Params, params, layout.params_edges[_PARAMS_BODY:])

@@ -34,7 +34,7 @@ from semastream_models.estimators.priors import MAX_LOGIT, Z95, add_powers, expi
 from semastream_models.numeric.jit import Floats, batch_kernel, jit, jit_inline
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import dot
-from semastream_models.spec.design import Design
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import (
     LOWER,
     POPULATION,
@@ -42,15 +42,13 @@ from semastream_models.state.arrays import (
     UPDATED,
     UPPER,
     Batch,
-    DecayStep,
     State,
     count_event,
-    decay_step,
     look_ahead,
-    parameter_update_is_due,
     record_at,
-    share_in,
 )
+from semastream_models.state.decay import DecayStep, decay_step, share_in
+from semastream_models.state.schedule import parameter_update_is_due
 
 # The trapezoid rule on a standard normal. It is accurate to 1e-2 at _MAX_VARIANCE, and to 1e-9 below a variance of 6.
 _STEP, _REACH = 0.4, 6.4
@@ -165,13 +163,10 @@ def _run(layout: KernelLayout, state: State, batch: Batch, start: int, work: Wor
 class Logistic(Linear[LinearOptions]):
     """Covariates, random intercepts and slopes, for a response of 0 or 1."""
 
-    kind = "logistic"
-    binary = True
-
-    def __init__(self, design: Design, options: LinearOptions, origin: Floats) -> None:
-        if options.start is not None and options.start.sigma2 != 1.0:
+    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+        super().__init__(spec, origin, ["likelihood constant", "ones", "expected ones"])
+        if self.options.start is not None and self.options.start.sigma2 != 1.0:
             raise ModelError("a logistic model has no sigma2 to start from")
-        super().__init__(design, options, origin, ["likelihood constant", "ones", "expected ones"])
 
     def initial_params(self) -> Floats:
         if self.options.start is not None:

@@ -18,13 +18,13 @@ from semastream_models.estimators.mixed.layout import (
     sums_parts,
 )
 from semastream_models.estimators.mixed.records import downdate, forget, renew, residual_squares
-from semastream_models.estimators.mixed.sema import Sema, SemaOptions, publish
+from semastream_models.estimators.mixed.sema import Sema, publish
 from semastream_models.estimators.mixed.steps import forecast, update, write_effects
 from semastream_models.estimators.priors import Z95
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
 from semastream_models.numeric.matrices import ALIASED, cholesky
 from semastream_models.numeric.vectors import add_scaled, dot, spread_out
-from semastream_models.spec.design import Design
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import (
     CLOCK,
     FREE,
@@ -37,12 +37,11 @@ from semastream_models.state.arrays import (
     N,
     State,
     count_event,
-    decay_factor,
-    decay_step,
-    parameter_update_is_due,
     record_at,
 )
+from semastream_models.state.decay import decay_factor, decay_step
 from semastream_models.state.layout import grid, triangle
+from semastream_models.state.schedule import parameter_update_is_due
 
 EM_ITERATIONS = 800
 EM_TOLERANCE = 1e-4
@@ -141,11 +140,10 @@ def _sweep(layout: KernelLayout, state: State, slots: Ints, work: Workspace) -> 
 class PaperSema(Sema):
     """Algorithm 1. Standard errors, intervals and the log-likelihood come from the same sums as the default's."""
 
-    serial = True
-
-    def __init__(self, design: Design, options: SemaOptions, origin: Floats) -> None:
+    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+        design = spec.design
         extra = [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"]
-        super().__init__(design, options, origin, extra)
+        super().__init__(spec, origin, extra)
         self._factor = np.zeros((len(design.fixed),) * 2)
 
     def initial_params(self) -> Floats:

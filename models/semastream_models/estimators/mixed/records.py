@@ -28,7 +28,8 @@ from semastream_models.numeric.vectors import (
     spread_out,
     write_outer,
 )
-from semastream_models.state.arrays import CLOCK, N, State, erase_record, share_in
+from semastream_models.state.arrays import CLOCK, N, State, erase_record
+from semastream_models.state.decay import share_in
 
 
 @jit_inline

@@ -22,34 +22,34 @@ from semastream_models.estimators.mixed.steps import (
 )
 from semastream_models.estimators.mixed.variance import Prior, score_variances
 from semastream_models.estimators.priors import Z95
-from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit_inline
+from semastream_models.numeric.jit import Floats, batch_kernel, jit_inline
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import unpack
 from semastream_models.state.arrays import (
     CLOCK,
     FREE,
+    HELD,
     LOWER,
     POPULATION,
     PREDICTED,
+    RESIDUAL,
     SEEN,
     UPDATED,
     UPPER,
     Batch,
     N,
-    Rows,
     State,
     count_event,
-    decay_step,
-    events_seen,
     look_ahead,
-    parameter_update_is_due,
     record_at,
 )
+from semastream_models.state.decay import decay_step, events_seen
+from semastream_models.state.schedule import parameter_update_is_due
 
 # Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute: the working Γ stops.
 _MAX_RATIO = 1e8
 _DAMPING = 0.1
-# While there are fewer events than this, each one is a checkpoint.
+# While there are fewer events than this, each one is followed by a parameter update.
 _FIRST_EVENTS = 16
 
 
@@ -94,13 +94,15 @@ def _run(layout: KernelLayout, state: State, batch: Batch, start: int, work: Wor
             )
             ahead = forecast(layout, record, params, batch.columns[row], age.kept, renewing, work)
             publish(layout, params, ahead, out)
-            if not math.isnan(batch.y[row]):
+            out[RESIDUAL] = Z95 * (batch.y[row] - out[PREDICTED]) / (out[UPPER] - out[PREDICTED])
+            out[HELD] = abs(out[RESIDUAL]) > batch.tolerance[row]
+            if not (math.isnan(batch.y[row]) or out[HELD]):
                 y = batch.y[row] - layout.y_origin
                 update(layout, record, state.sums[shard], params, age, y, 1.0, renewing, work)
                 first = state.sums[shard, SEEN] < _FIRST_EVENTS and events_seen(state.sums) < _FIRST_EVENTS
                 count_event(state, record, slot, shard, 1.0 if first else information_growth(ahead, age.weight, params))
             out[UPDATED] = out[POPULATION] + write_effects(layout, record, params, out, work)
-        if parameter_update_is_due(layout.decay, state):
+        if out[HELD] or parameter_update_is_due(layout.decay, state):
             return row + 1
     return len(batch.y)
 
@@ -108,8 +110,6 @@ def _run(layout: KernelLayout, state: State, batch: Batch, start: int, work: Wor
 class Sema(Linear[SemaOptions]):
     """The linear multilevel model. Without a random term, it is linear regression."""
 
-    kind = "sema"
-    binary = False
     refits = True
 
     def initial_params(self) -> Floats:
@@ -119,16 +119,6 @@ class Sema(Linear[SemaOptions]):
         parts = self.parts(params)
         parts.sigma2[0], parts.half_width[0] = 1.0, Z95
         return params
-
-    def update(self, state: State, rows: Rows, slots: Ints, shards: Ints) -> Floats:
-        untaught = self.options.start is None and not state.sums[:, SEEN].any()
-        out = super().update(state, rows, slots, shards)
-        if untaught:
-            # The origin is the first response, and must not show in the predictions made before it was seen.
-            first = np.append(np.isnan(rows.y), False).argmin()
-            out[: first + 1, PREDICTED:UPDATED] = 0.0, -Z95, Z95, 0.0
-            out[:first, UPDATED] = 0.0
-        return out
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return _run(self.layout, state, batch, row, self.work)

@@ -18,7 +18,8 @@ from semastream_models.numeric.vectors import (
     spread_out,
     write_outer,
 )
-from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, DecayStep, N, share_in
+from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, N
+from semastream_models.state.decay import DecayStep, share_in
 
 # Beyond this z'Kz, a rank-one update of K would cancel too many digits.
 _MAX_LEVERAGE = 1e3

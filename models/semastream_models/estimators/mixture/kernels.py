@@ -28,18 +28,15 @@ from semastream_models.state.arrays import (
     UPDATED,
     UPPER,
     Batch,
-    DecayStep,
     N,
     State,
     count_event,
-    decay_step,
     erase_record,
-    events_seen,
     look_ahead,
-    parameter_update_is_due,
     record_at,
-    share_in,
 )
+from semastream_models.state.decay import DecayStep, decay_step, events_seen, share_in
+from semastream_models.state.schedule import parameter_update_is_due
 
 _BODY = len(RECORD_HEADER)
 

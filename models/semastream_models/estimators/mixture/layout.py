@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semastream_models.numeric.jit import Floats, Ints, jit_inline
-from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER, Decay
-from semastream_models.state.layout import SCALAR, Layout, block, grid, triangle
+from semastream_models.numeric.simd import split
+from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER
+from semastream_models.state.decay import Decay
+from semastream_models.state.layout import SCALAR, Layout, grid, triangle
 
 # The columns of a candidate's row in the scores.
 LOGLIK, MAX_LOGLIK = range(2)
@@ -139,28 +141,9 @@ def place_of(layout: KernelLayout, candidate: int) -> Place:
 
 @jit_inline
 def sums_parts(layout: KernelLayout, sums: Floats) -> Sums:
-    edges = layout.sums_edges[_SUMS_BODY:]
-    return Sums(
-        block(sums, edges, 0),
-        block(sums, edges, 1),
-        block(sums, edges, 2),
-        block(sums, edges, 3),
-        block(sums, edges, 4),
-        block(sums, edges, 5),
-        block(sums, edges, 6),
-        block(sums, edges, 7),
-        block(sums, edges, 8),
-        block(sums, edges, 9),
-    )
+    return split(Sums, sums, layout.sums_edges[_SUMS_BODY:])
 
 
 @jit_inline
 def params_parts(layout: KernelLayout, params: Floats) -> Params:
-    edges = layout.params_edges[_PARAMS_BODY:]
-    return Params(
-        block(params, edges, 0),
-        block(params, edges, 1),
-        block(params, edges, 2),
-        block(params, edges, 3),
-        block(params, edges, 4),
-    )
+    return split(Params, params, layout.params_edges[_PARAMS_BODY:])

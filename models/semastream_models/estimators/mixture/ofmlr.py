@@ -26,9 +26,11 @@ from semastream_models.estimators.priors import prior_precision, typical_squares
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import pack, unpack
-from semastream_models.spec.design import Design
+from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
-from semastream_models.state.arrays import CLOCK, PENDING, SEEN, Batch, N, State, decay_factor
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import CLOCK, PENDING, SEEN, Batch, N, State
+from semastream_models.state.decay import decay_factor
 
 MAX_PARAMETERS = 256
 DEAD_WEIGHT = 0.01
@@ -73,17 +75,16 @@ class Ofmlr(Estimator[OfmlrOptions]):
     over the individuals' expansions. The paper's method is stochastic gradient descent.
     """
 
-    kind = "ofmlr"
-    binary = True
     details_key = "membership"
 
-    def __init__(self, design: Design, options: OfmlrOptions, origin: Floats) -> None:
-        super().__init__(design, options, origin)
+    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+        super().__init__(spec, origin)
+        design, options = self.design, self.options
         if design.formula.group is not None:
             raise ModelError(f'an ofmlr formula has no random term: set id = "{design.formula.group}" instead')
         if self.id_field in (*design.variables, design.formula.response):
             raise ModelError("the id cannot also stand in the formula")
-        width, keyed, self.serial = len(design.fixed), self.id_field is not None, options.method == "paper"
+        width, keyed = len(design.fixed), self.id_field is not None
         if not 0 < max(options.classes) * width <= MAX_PARAMETERS:
             raise ModelError(
                 f"classes times effects is {max(options.classes) * width}: it must be 1 to {MAX_PARAMETERS}"
@@ -93,12 +94,12 @@ class Ofmlr(Estimator[OfmlrOptions]):
         self.record, self.sums, self.params = layouts(design.fixed.products, self.candidates, keyed=keyed)
         self.details = tuple(str(label + 1) for label in range(max(options.classes)))
         self.decay = self.decay._replace(first=self.sums["weight"].start)
-        self.centring = design.centring(0 * origin if self.serial else origin)
+        self.centring = design.centring(0 * origin if self.options.sequential else origin)
         self.layout = KernelLayout(
             width=width,
             expansion=(width + 1) * (width + 2) // 2 + 1 if keyed else 0,
             places=places(width, self.candidates),
-            descending=self.serial,
+            descending=self.options.sequential,
             learn_rate=options.learn_rate,
             learn_rate_decay=options.learn_rate_decay,
             window=float(options.window),
@@ -123,14 +124,14 @@ class Ofmlr(Estimator[OfmlrOptions]):
         parts.labels[:] = range(len(parts.labels))
         for place, draw, norms in zip(self._places, self._draws, parts.norms.reshape(-1, 2), strict=True):
             beta, logits = self._split(parts.theta, place)
-            beta[:], logits[:] = draw * self.serial, -np.log(place.classes)
+            beta[:], logits[:] = draw * self.options.sequential, -np.log(place.classes)
             constants = [not column for column in self.design.fixed.products] * place.classes + [False] * place.classes
             self._matrix(parts.covariance, place)[:] = pack(_PRIOR_VARIANCE * np.diag(constants))
             norms[0] = self._norm(parts, place)
         return params
 
-    def columns(self, values: Floats) -> Floats:
-        return self.design.fixed.matrix(values, self.centring.origin)
+    def columns(self, rows: Rows) -> Floats:
+        return self.design.fixed.matrix(rows.values, self.centring.origin)
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return kernels.run(self.layout, state, batch, row, self._work)
@@ -149,7 +150,7 @@ class Ofmlr(Estimator[OfmlrOptions]):
         if self.frozen:
             return
         parts, seen = self._parts(state.params), state.sums[:, SEEN].sum()
-        if not self.serial:
+        if not self.options.sequential:
             for place, norms in zip(self._places, parts.norms.reshape(-1, 2), strict=True):
                 events = max(state.params[PENDING], 1.0)
                 kernels.track_norm(norms, self._norm(parts, place), events, min(max(seen, 1.0), self.layout.window))
@@ -177,7 +178,7 @@ class Ofmlr(Estimator[OfmlrOptions]):
             centre = draw * spread * (place.classes > 1)
             prior = np.append(np.tile(precision, place.classes), np.full(place.classes, _LOGIT_PRECISION))
             covariance = inverse(worth * unpack(self._matrix(sums.information, place)) + np.diag(prior))
-            if not self.serial:
+            if not self.options.sequential:
                 target = worth * self._theta(sums.target, place) + prior * np.append(centre, np.zeros(place.classes))
                 theta = covariance @ target
                 if self.id_field is not None:

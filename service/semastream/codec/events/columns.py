@@ -1,19 +1,19 @@
-"""A batch of events as columns of JSON values: still in the messages' text, or parsed."""
+"""A column of JSON values that are still in the messages' text."""
 
 import json
-import math
-from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import repeat
-from typing import Any, NamedTuple, Protocol
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
-from semastream.codec.events.vocabulary import UNKNOWN, Vocabulary, recognise_all
-from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel
+from semastream.codec.events.vocabulary import Vocabulary, recognise_all
+from semastream_models.runtime import Bytes, Flags, Floats, Ints, Levels, ObjectColumn, batch_kernel
 
 _COMMA, _NULL = ord(","), tuple(b"null")
+
+_vocabulary = lru_cache(maxsize=256)(Vocabulary)
 
 
 def parse(text: bytes) -> Any:
@@ -22,47 +22,6 @@ def parse(text: bytes) -> Any:
         return msgspec.json.decode(text)
     # The standard library reads NaN, Infinity and 1e999, so that the field which holds one can be named.
     return json.loads(text.decode())
-
-
-class Column(Protocol):
-    """One field of every event. `numbers` and `positions` are quick, and may leave any value unanswered."""
-
-    def values(self) -> list[Any]:
-        """As Python objects. An absent value is None."""
-
-    def absent(self) -> Flags:
-        """Which values are missing or null."""
-
-    def numbers(self) -> Floats:
-        """Numbers and truths as floats, in an array that the caller may keep. The rest are NaN."""
-
-    def positions(self, vocabulary: Vocabulary) -> Ints:
-        """The word that each value is, or UNKNOWN."""
-
-    def take(self, rows: Ints) -> "Column": ...
-
-
-class Parsed(NamedTuple):
-    objects: Sequence[Any]
-
-    def values(self) -> list[Any]:
-        return list(self.objects)
-
-    def absent(self) -> Flags:
-        return np.array([value is None for value in self.objects], np.bool_)
-
-    def numbers(self) -> Floats:
-        try:
-            return np.array([value if isinstance(value, int | float) else math.nan for value in self.objects], float)
-        except OverflowError:
-            return np.full(len(self.objects), math.nan)
-
-    def positions(self, vocabulary: Vocabulary) -> Ints:
-        texts = (value if isinstance(value, str) else None for value in self.objects)
-        return np.fromiter(map(vocabulary.positions.get, texts, repeat(UNKNOWN)), np.int64, len(self.objects))  # type: ignore[arg-type]
-
-    def take(self, rows: Ints) -> "Parsed":
-        return Parsed([self.objects[row] for row in rows.tolist()])
 
 
 class Scanned(NamedTuple):
@@ -85,13 +44,13 @@ class Scanned(NamedTuple):
     def numbers(self) -> Floats:
         numbers = self.short_numbers.copy()
         if (open_ := np.isnan(numbers)).any() and len(rows := np.flatnonzero(open_ & ~self.absent())):
-            numbers[rows] = Parsed(self.take(rows).values()).numbers()
+            numbers[rows] = ObjectColumn(self.take(rows).values()).numbers()
         return numbers
 
-    def positions(self, vocabulary: Vocabulary) -> Ints:
-        positions = np.empty(len(self.spans), np.int64)
-        recognise_all(vocabulary.automaton, self.text, self.spans, positions)
-        return positions
+    def codes(self, levels: Levels) -> Ints:
+        codes = np.empty(len(self.spans), np.int64)
+        recognise_all(_vocabulary(levels.names).automaton, self.text, self.spans, codes)
+        return codes
 
     def take(self, rows: Ints) -> "Scanned":
         return Scanned(self.text, self.spans[rows], self.short_numbers[rows])
@@ -109,27 +68,3 @@ def _list_tokens(text: Bytes, spans: Ints, out: Bytes) -> int:
         out[end + length] = _COMMA
         end += length + 1
     return max(end - 1, 0)
-
-
-class Fields(NamedTuple):
-    """A batch of events."""
-
-    size: int
-    column: Callable[[str], Column]
-    """The column of a top-level key."""
-
-    def field(self, name: str) -> Column:
-        """A field by its name or, failing that, by its dotted path."""
-        column, (head, *path) = self.column(name), name.split(".")
-        if not path or not (absent := column.absent()).any():
-            return column
-        nested = self.column(head).values()
-        for key in path:
-            nested = [value.get(key) if isinstance(value, dict) else None for value in nested]
-        if absent.all():
-            return Parsed(nested)
-        return Parsed([inner if own is None else own for own, inner in zip(column.values(), nested, strict=True)])
-
-    def take(self, rows: Ints) -> "Fields":
-        """Some of the events, in order."""
-        return self if len(rows) == self.size else Fields(len(rows), lambda key: self.column(key).take(rows))

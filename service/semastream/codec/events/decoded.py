@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.numeric.jit import Ints
-from semastream_models.state.arrays import Rows
+from semastream_models.runtime import Ints, Rows, ValueReason, select
 
 
 class Reason(StrEnum):
-    """Why an event was rejected: the dead letter's `reason` header, and a metric label."""
+    """Why a message as a whole was rejected: a dead letter's `reason` header, and a metric label."""
 
     TOO_LARGE = "too_large"
     TOO_DEEP = "too_deep"
@@ -21,21 +20,16 @@ class Reason(StrEnum):
     INVALID_AVRO = "invalid_avro"
     UNKNOWN_OPERATION = "unknown_operation"
     NO_MODEL = "no_model"
-    MISSING_FIELD = "missing_field"
-    INVALID_ID = "invalid_id"
-    NOT_A_NUMBER = "not_a_number"
-    NOT_FINITE = "not_finite"
-    OUT_OF_RANGE = "out_of_range"
-    UNKNOWN_LEVEL = "unknown_level"
-    NOT_BINARY = "not_binary"
-    INVALID_TIME = "invalid_time"
+
+
+REASONS: tuple[StrEnum, ...] = (*Reason, *ValueReason)
 
 
 class Rejection(NamedTuple):
     """One rejected message. If several models refused it, the reason and field are those of the first."""
 
     position: int
-    reason: Reason
+    reason: StrEnum
     detail: str
     """One short, printable line for a person."""
     field: str | None = None
@@ -59,15 +53,13 @@ class Events(NamedTuple):
         return Events(
             positions,
             self.ids and self.ids + (other.ids or []),
-            Rows._make(map(np.concatenate, zip(self.rows, other.rows, strict=True))),
+            Rows.concatenate([self.rows, other.rows]),
             self.passthrough and self.passthrough + (other.passthrough or []),
         ).take(positions.argsort(kind="stable"))
 
     def take(self, rows: Ints) -> "Events":
         """A selection of the events."""
-        which = rows.tolist()
-        ids = None if self.ids is None else [self.ids[row] for row in which]
-        passthrough = None if self.passthrough is None else [self.passthrough[row] for row in which]
+        ids, passthrough = self.ids and select(self.ids, rows), self.passthrough and select(self.passthrough, rows)
         return Events(self.positions[rows], ids, self.rows.take(rows), passthrough)
 
 

@@ -8,13 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from semastream.codec.events.columns import Fields, Parsed, Scanned, parse
+from semastream.codec.events.columns import Scanned, parse
 from semastream.codec.events.decoded import Reason
 from semastream.codec.events.scanner import scan
-from semastream.codec.events.values import InvalidEventError
 from semastream.codec.events.vocabulary import Vocabulary
 from semastream.config import LimitsConfig
-from semastream_models.numeric.jit import Flags
+from semastream_models.runtime import Fields, Flags, InvalidEventError, ObjectColumn
 
 Event = dict[str, Any]
 
@@ -31,7 +30,7 @@ class Registry(Protocol):
 
 
 def fields_of(events: Sequence[Event]) -> Fields:
-    return Fields(len(events), lambda key: Parsed([event.get(key) for event in events]))
+    return Fields(len(events), lambda key: ObjectColumn([event.get(key) for event in events]))
 
 
 class PayloadReader:

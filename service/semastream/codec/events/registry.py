@@ -9,8 +9,8 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient, Schema
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 
 from semastream.codec.events.decoded import Reason
-from semastream.codec.events.values import InvalidEventError
 from semastream.errors import FatalError, RetriableError
+from semastream_models.runtime import InvalidEventError
 
 _SCHEMA_NOT_FOUND = 40403
 _UNKNOWN_FOR = 30.0

@@ -15,7 +15,7 @@ import numpy as np
 
 from semastream.codec.events.vocabulary import UNKNOWN, Automaton, Vocabulary, recognise
 from semastream.config import LimitsConfig
-from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
+from semastream_models.runtime import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 
 FAULT = 0
 

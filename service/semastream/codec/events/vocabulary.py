@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.numeric.jit import Bytes, Ints, batch_kernel, jit_inline
+from semastream_models.runtime import Bytes, Ints, batch_kernel, jit_inline
 
 UNKNOWN = -1
 

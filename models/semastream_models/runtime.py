@@ -1,0 +1,97 @@
+"""All that the service may import of the statistics, besides the public library."""
+
+from semastream_models.engine import Engine
+from semastream_models.estimators.base import Criterion, Estimator, Summary
+from semastream_models.estimators.mixed.describe import report_description
+from semastream_models.estimators.registry import KINDS, build, define
+from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
+from semastream_models.numeric.simd import BLOCK, copy_block
+from semastream_models.precompile import warm_up, warm_up_every_kind
+from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
+from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
+from semastream_models.spec.encoding import Faults, RowEncoder
+from semastream_models.spec.family import Family
+from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.rows import Rows, select
+from semastream_models.spec.values import NUMBER, TRUTHS, UNKNOWN, InvalidEventError, Levels, ValueReason, folded, shown
+from semastream_models.state.arrays import (
+    COUNT,
+    DETAILS,
+    FREE,
+    HELD,
+    HELD_REASONS,
+    INDIVIDUALS,
+    LOWER,
+    NO_SLOT,
+    POPULATION,
+    PREDICTED,
+    SEEN,
+    UPPER,
+    N,
+    State,
+)
+from semastream_models.state.layout import Layouts
+from semastream_models.state.table import Table
+from semastream_models.text import as_text, printable
+
+__all__ = [
+    "BLOCK",
+    "COUNT",
+    "DETAILS",
+    "FREE",
+    "HELD",
+    "HELD_REASONS",
+    "INDIVIDUALS",
+    "KINDS",
+    "LOWER",
+    "MAX_FIXED",
+    "MAX_VALUE",
+    "NO_SLOT",
+    "NUMBER",
+    "POPULATION",
+    "PREDICTED",
+    "SEEN",
+    "TRUTHS",
+    "UNKNOWN",
+    "UPPER",
+    "Bytes",
+    "Column",
+    "Criterion",
+    "Engine",
+    "Estimator",
+    "Family",
+    "Faults",
+    "Fields",
+    "Flags",
+    "Floats",
+    "Ints",
+    "InvalidEventError",
+    "Layouts",
+    "Levels",
+    "ModelSpec",
+    "N",
+    "NumberColumn",
+    "ObjectColumn",
+    "RowEncoder",
+    "Rows",
+    "State",
+    "Summary",
+    "Table",
+    "ValueReason",
+    "as_text",
+    "batch_kernel",
+    "build",
+    "chosen_values",
+    "copy_block",
+    "define",
+    "folded",
+    "jit",
+    "jit_exact",
+    "jit_inline",
+    "printable",
+    "report_description",
+    "select",
+    "shown",
+    "warm_up",
+    "warm_up_every_kind",
+]

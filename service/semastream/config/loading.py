@@ -1,0 +1,126 @@
+"""The whole config: a TOML file, overridden from the environment."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+from urllib.parse import unquote
+
+from pydantic import (
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from semastream.config.events import LimitsConfig, RegistryConfig
+from semastream.config.http import HttpConfig
+from semastream.config.kafka import KafkaConfig
+from semastream.config.model import ModelConfig
+from semastream.config.section import Name, Section
+from semastream.config.state import RedisConfig, StateConfig
+from semastream.errors import FatalError
+
+_SECRET_PROPERTY = re.compile(r"password|passphrase|secret|token|jaas|key\.pem|user\.info|oauthbearer\.config")
+_URL_PASSWORD = re.compile(r"//[^:/@]*:(.*)@|password=([^&]*)")
+
+
+class Config(Section):
+    name: Name = "semastream"
+    kafka: KafkaConfig = KafkaConfig()
+    redis: RedisConfig = RedisConfig()
+    state: StateConfig = StateConfig()
+    http: HttpConfig = HttpConfig()
+    limits: LimitsConfig = LimitsConfig()
+    schema_registry: RegistryConfig = RegistryConfig()
+    models: Annotated[dict[Name, ModelConfig], Field(min_length=1)]
+
+    @property
+    def shard_topic(self) -> str:
+        return f"{self.name}.shards"
+
+    @property
+    def models_topic(self) -> str:
+        return f"{self.name}.models"
+
+    @property
+    def updater_group(self) -> str:
+        return f"{self.name}.updater"
+
+    @property
+    def topics(self) -> list[str]:
+        kafka = self.kafka
+        return [kafka.input_topic, kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
+
+    def scrub(self, text: str) -> str:
+        """Blank out this config's secrets, in case a library has echoed one."""
+        clients = [*self.kafka.client.items(), *self.schema_registry.client.items()]
+        hidden = [value for key, value in clients if _SECRET_PROPERTY.search(key)]
+        secrets = {value.get_secret_value() for value in (*hidden, self.redis.password, self.http.token) if value}
+        for url in filter(None, (self.redis.url, self.schema_registry.url)):
+            found = _URL_PASSWORD.findall(url.get_secret_value())
+            secrets |= {spelling for groups in found for part in groups for spelling in (part, unquote(part))}
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return text
+
+    @model_validator(mode="after")
+    def _topics_differ(self) -> Self:
+        if len(set(self.topics)) < len(self.topics):
+            raise ValueError(f"kafka.input_topic, output_topic and dead_letter_topic must all differ: {self.topics}")
+        return self
+
+
+class _Environment(BaseSettings, Config):
+    model_config = SettingsConfigDict(env_prefix="SEMASTREAM_", env_nested_delimiter="__")
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """The contents of a config file, unchecked."""
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise FatalError(f"cannot read the config {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise FatalError(f"the config {path} is not UTF-8 text: save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise FatalError(f"the config {path} is not valid TOML: {error}") from None
+
+
+def load(path: Path) -> Config:
+    """Read a config file, and lay the environment over it."""
+    return validate(with_environment(read_settings(path)))
+
+
+def with_environment(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay the SEMASTREAM_ variables over settings."""
+    try:
+        return _overlay(settings, EnvSettingsSource(_Environment)())
+    except SettingsError as error:
+        raise FatalError(f"a SEMASTREAM_ environment variable is wrong: {error}") from None
+
+
+def validate(settings: Mapping[str, Any]) -> Config:
+    """Check settings. A FatalError names every one that is wrong."""
+    try:
+        return Config.model_validate(settings)
+    except ValidationError as error:
+        wording = {"extra_forbidden": "unknown setting", "missing": "this setting is required"}
+        problems = [
+            f"{'.'.join(map(str, problem['loc'])) or 'config'}: "
+            + wording.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+            for problem in error.errors()
+        ]
+        raise FatalError("\n".join(problems)) from None
+
+
+def _overlay(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge tables. Variable names have no letter case, so they match the file's keys in any."""
+    merged = dict(base)
+    spelling = {key.lower(): key for key in base}
+    for given, value in over.items():
+        key = given if given in base else spelling.get(given, given)
+        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = _overlay(merged[key], value) if both_tables else value
+    return merged
