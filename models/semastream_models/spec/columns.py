@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.spec.rows import select
 from semastream_models.spec.values import UNKNOWN, Levels
+from semastream_models.text import as_text
 
 
 class Column(Protocol):
@@ -49,7 +50,7 @@ class ObjectColumn(NamedTuple):
             return np.full(len(self.objects), math.nan)
 
     def codes(self, levels: Levels) -> Ints:
-        texts: Any = (value if isinstance(value, str) else None for value in self.objects)
+        texts: Any = (value if isinstance(value, str) else as_text(value) for value in self.objects)
         return np.fromiter(map(levels.codes.get, texts, repeat(UNKNOWN)), np.int64, len(self.objects))
 
     def take(self, rows: Ints) -> "ObjectColumn":
@@ -71,7 +72,8 @@ class NumberColumn(NamedTuple):
         return self.array.astype(np.float64)
 
     def codes(self, levels: Levels) -> Ints:
-        return np.full(len(self.array), UNKNOWN)
+        distinct, which = np.unique(self.array, return_inverse=True)
+        return ObjectColumn(NumberColumn(distinct).values()).codes(levels)[which]
 
     def take(self, rows: Ints) -> "NumberColumn":
         return NumberColumn(self.array[rows])

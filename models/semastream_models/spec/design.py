@@ -9,28 +9,37 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from semastream_models.errors import ModelError
-from semastream_models.numeric.jit import Floats, Ints, batch_kernel
-from semastream_models.spec.formula import Formula, Term
+from semastream_models.errors import FormulaError, ModelError
+from semastream_models.numeric.jit import Floats
+from semastream_models.spec.formula import Formula
+from semastream_models.spec.model_matrix import NUMERIC, TINY, Column, Columns
+from semastream_models.spec.options import Options
+from semastream_models.spec.program import MAX_FIXED, Program
+from semastream_models.spec.terms import RandomTerm, Term
+
+__all__ = [
+    "INTERCEPT",
+    "MAX_FIXED",
+    "MAX_RANDOM",
+    "MAX_VALUE",
+    "TINY",
+    "Centring",
+    "Column",
+    "Columns",
+    "Design",
+    "GroupingFactor",
+]
 
 INTERCEPT = "(Intercept)"
-MAX_FIXED = 200
 MAX_RANDOM = 16
+"""For each grouping factor."""
 
 MAX_VALUE = 1e15
 """The largest magnitude that is learned by default. Not far beyond it, a float no longer holds every whole number."""
-TINY = 1e-50
-"""Anything smaller counts as zero. Sums hold fourth powers, which must neither underflow nor overflow."""
-
-_NUMERIC = -1
-_STRIP = 64
-
-Column = tuple[tuple[int, int], ...]
-"""A product of (variable, level) pairs. A numeric variable has no level."""
 
 
 class Centring(NamedTuple):
@@ -42,85 +51,6 @@ class Centring(NamedTuple):
     """T, with centred X = user's X @ T. So the user's coefficients are T @ the centred ones."""
     random: Floats
     """The same for Z."""
-
-
-class Columns:
-    """The columns of one model matrix."""
-
-    def __init__(self, names: Sequence[str], columns: Sequence[Column], level_counts: Sequence[int]) -> None:
-        self.names = tuple(names)
-        self.products = tuple(columns)
-        self._level_counts = np.array(level_counts, dtype=np.int64)
-        self._starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
-        self._factors = np.array([pair for column in columns for pair in column], dtype=np.int64).reshape(-1, 2)
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def matrix(self, values: Floats, origin: Floats | None = None) -> Floats:
-        """Expand rows of variables into rows of columns, about the origin of a `Centring` if one is given."""
-        matrix = np.empty((len(values), len(self)))
-        origin = np.zeros(values.shape[1]) if origin is None else origin
-        _expand(np.ascontiguousarray(values), origin, self._starts, self._factors, matrix)
-        return matrix
-
-    @cached_property
-    def ones(self) -> Floats | None:
-        """Coefficients that combine the columns into a column of ones, if any do."""
-        return self._express(np.ones(len(self._probe)))
-
-    @cached_property
-    def steps(self) -> dict[int, Floats | None]:
-        """For each numeric variable, N such that lowering it by one turns X into X - X @ N.
-
-        None where the shift would change the span of the columns, as for x in `0 + x`.
-        """
-        matrix, units = self.matrix(self._probe), np.eye(len(self._level_counts))
-        numeric = sorted({variable for column in self.products for variable, level in column if level == _NUMERIC})
-        return {variable: self._express(matrix - self.matrix(self._probe, units[variable])) for variable in numeric}
-
-    def shifted(self, origin: Floats) -> Floats:
-        """T, with X about `origin` = X @ T."""
-        transform = np.eye(len(self))
-        for variable, step in self.steps.items():
-            if step is not None:
-                transform = transform - origin[variable] * transform @ step
-        return transform
-
-    def _express(self, target: Floats) -> Floats | None:
-        weights = self._probe_inverse @ target
-        weights = np.where(np.abs(weights - weights.round()) < 1e-9, weights.round(), weights)
-        return weights if np.allclose(self.matrix(self._probe) @ weights, target, atol=1e-7) else None
-
-    @cached_property
-    def _probe_inverse(self) -> Floats:
-        return np.asarray(np.linalg.pinv(self.matrix(self._probe), rcond=1e-10), dtype=np.float64)
-
-    @cached_property
-    def _probe(self) -> Floats:
-        """Rows in general position, enough of them to tell which columns span which."""
-        random = np.random.default_rng(0)
-        shape = (30 * len(self) + 30, len(self._level_counts))
-        codes = random.integers(np.maximum(self._level_counts, 1), size=shape)
-        return np.where(self._level_counts > 0, codes, random.normal(size=shape))
-
-
-@batch_kernel
-def _expand(values: Floats, origin: Floats, starts: Ints, factors: Ints, matrix: Floats) -> None:
-    """The innermost loops run over rows, a few at a time: they have no branches then, and stay in the cache."""
-    for first in range(0, len(values), _STRIP):
-        rows, strip = values[first : first + _STRIP], matrix[first : first + _STRIP]
-        for column in range(len(starts) - 1):
-            products = strip[:, column]
-            for row in range(len(rows)):
-                products[row] = 1.0
-            for at in range(starts[column], starts[column + 1]):
-                variable, level = rows[:, factors[at, 0]], factors[at, 1]
-                shift = origin[factors[at, 0]]
-                for row in range(len(rows)):
-                    products[row] *= variable[row] - shift if level == _NUMERIC else 1.0 * (variable[row] == level)
-            for row in range(len(rows)):
-                products[row] *= abs(products[row]) >= TINY
 
 
 class GroupingFactor(NamedTuple):
@@ -136,94 +66,146 @@ class GroupingFactor(NamedTuple):
 
 
 class Design:
-    """A formula with the levels of its factors. A variable without levels is numeric.
+    """A formula with the levels of its factors and the constants of its functions. A field without levels is numeric.
 
-    >>> Design("distance ~ age * Sex + (age | Subject)", {"Sex": ["Female", "Male"]}).fixed.names
-    ('(Intercept)', 'age', 'SexMale', 'age:SexMale')
+    >>> Design("distance ~ log(age) * Sex + (age | Subject)", {"Sex": ["Female", "Male"]}).fixed.names
+    ('(Intercept)', 'log(age)', 'SexMale', 'log(age):SexMale')
     """
 
-    def __init__(self, formula: str, levels: Mapping[str, Sequence[str]] | None = None) -> None:
-        self.text, self.formula = formula, Formula.parse(formula)
-        self.variables = self.formula.variables
-        self.levels = {name: tuple(values) for name, values in (levels or {}).items()}
-        self._check_levels()
-        self._level_counts = [len(self.levels.get(name, ())) for name in self.variables]
+    def __init__(
+        self, formula: str, levels: Mapping[str, Sequence[str]] | None = None, options: Options | None = None
+    ) -> None:
+        self.text, self.formula, self._options = formula, Formula.parse(formula), options or Options()
+        self.program = program = Program(formula, self.formula, levels or {}, self._options)
+        self.levels = program.levels
+        """By field, or by a call such as factor(x). They include a two-valued response's."""
+        self.variables = tuple(variable.name for variable in program.variables)
+        """The columns of `Rows.values`: the covariates after their transforms, then what `remember` needs raw."""
+        self.variable_levels = {variable.name: variable.levels for variable in program.variables if variable.levels}
+        self.numeric = tuple(at for at, variable in enumerate(program.variables) if variable.unbounded)
+        """The variables that can take any size: not factors, contrasts, or the columns of splines."""
+        self.unresolved = tuple(program.needs)
+        """The calls that lack their levels or constants. Until there are none, no event can be encoded."""
+        self.closed_levels = program.closed_levels
+        self.covariate_fields, self.response_fields = program.covariate_fields, program.response_fields
+
+        self._level_counts = [len(variable.levels) for variable in program.variables]
         self.fixed = self._columns(self.formula.fixed, "fixed", MAX_FIXED)
-        self.random = self._columns(self.formula.random, "random", MAX_RANDOM)
-        group = self.formula.group
-        self.factors: tuple[GroupingFactor, ...] = (
-            (GroupingFactor(group, (group,), self.random, (len(self.random),)),) if group else ()
-        )
+        groups = self.formula.groups
+        self.group_parts = {name: groups[name][0].parts for name in self._individual_first(groups)}
+        """For each grouping factor, the labels of what is crossed to make it."""
+        self._blocks = {
+            name: [self._columns(term.terms, "random", MAX_RANDOM) for term in groups[name]]
+            for name in self.group_parts
+        }
+        self.factors = tuple(map(self._factor, self.group_parts))
+        """The individual comes first."""
+        self.random = self.factors[0].columns if self.factors else self._columns((), "random", MAX_RANDOM)
+        self.group_fields = tuple(dict.fromkeys(field for factor in self.factors for field in factor.fields))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design, (self.text, self.levels, self._options)
 
     @cached_property
     def joint(self) -> Columns:
-        """The columns of X, then those of Z that X lacks, then a constant if neither has one."""
-        products = list(dict.fromkeys([*self.fixed.products, *self.random.products, ()]))
+        """The columns of X, then those of each Z that X lacks, then a constant if none has one."""
+        random = [column for factor in self.factors for column in factor.columns.products]
+        products = list(dict.fromkeys([*self.fixed.products, *random, ()]))
         return Columns([self._name(column) for column in products], products, self._level_counts)
 
     def value_limit(self, limit: float = MAX_VALUE) -> float:
         """The largest magnitude of a covariate: `limit`, or less where many are multiplied together."""
-        degree = max(sum(level == _NUMERIC for _, level in column) for column in self.joint.products)
+        degree = max(sum(level == NUMERIC for _, level in column) for column in self.joint.products)
         return float(min(limit, 10.0 ** (45 // max(degree, 1))))
 
     def centring(self, origin: Floats) -> Centring:
         """Shift every numeric variable by `origin`, unless that would change the model.
 
-        Variables are shifted before they are multiplied, so `time:sex` is as well conditioned as `time`.
+        Variables are shifted before they are multiplied, so `time:sex` is as well conditioned as `time`. Each random
+        term must keep its own span, so x stays where it is in (x || id).
         """
-        steps = [*self.fixed.steps.items(), *self.random.steps.items()]
+        parts = [self.fixed, *itertools.chain.from_iterable(self._blocks.values())]
+        steps = [step for part in parts for step in part.steps.items()]
         movable = list({variable for variable, _ in steps} - {variable for variable, step in steps if step is None})
         used = np.zeros(len(self.variables))
         used[movable] = origin[movable]
-        return Centring(used, self.fixed.shifted(used), self.random.shifted(used))
+        random = self.shifted(self.factors[0], used) if self.factors else np.eye(0)
+        return Centring(used, self.fixed.shifted(used), random)
 
-    def _check_levels(self) -> None:
-        for name, levels in self.levels.items():
-            if name not in self.variables:
-                raise ModelError(f"levels are given for {name!r}, which is not a covariate in the formula")
-            if not levels:
-                raise ModelError(f"the factor {name!r} has no levels")
-            if repeated := _repeated(levels):
-                raise ModelError(f"the factor {name!r} lists the level {repeated[0]!r} twice")
+    def shifted(self, factor: GroupingFactor, origin: Floats) -> Floats:
+        """The block diagonal T of a factor's Z, about the origin of a `Centring`."""
+        transform, start = np.eye(len(factor.columns)), 0
+        for block in self._blocks[factor.name]:
+            own = slice(start, start := start + len(block))
+            transform[own, own] = block.shifted(origin)
+        return transform
+
+    def _individual_first(self, groups: Mapping[str, Sequence[RandomTerm]]) -> list[str]:
+        """`id` may give a factor's name, its parts in any order, or the innermost field of a nesting."""
+        named = self._options.id or self.formula.group
+        if not groups or named is None:
+            return []
+        parts = {name: terms[0].parts for name, terms in groups.items()}
+        wanted = {part.strip(" ()") for part in named.replace("/", ":").split(":")}
+        fitting = [
+            *(name for name in parts if name == named),
+            *(name for name in parts if parts[name] == (named,) or set(parts[name]) == wanted),
+            *(name for name in parts if parts[name][0] == named),
+        ]
+        if not fitting:
+            raise ModelError(f"id is {named!r}, but the formula groups by {' and '.join(map(repr, groups))}")
+        return list(dict.fromkeys([fitting[0], *groups]))
+
+    def _factor(self, name: str) -> GroupingFactor:
+        blocks = self._blocks[name]
+        self._check_width(sum(map(len, blocks)), "random", MAX_RANDOM)
+        seen: Counter[str] = Counter()
+        names = []
+        for own in itertools.chain.from_iterable(block.names for block in blocks):
+            names.append(f"{own}.{seen[own]}" if seen[own] else own)
+            seen[own] += 1
+        columns = Columns(names, [column for block in blocks for column in block.products], self._level_counts)
+        fields = [field for part in self.group_parts[name] for field in self.program.fields_of_group_part(part)]
+        return GroupingFactor(name, tuple(dict.fromkeys(fields)), columns, tuple(map(len, blocks)))
+
+    def _check_width(self, width: int, part: str, limit: int) -> None:
+        if width > limit:
+            problem = f"the formula has {width} {part} effects, and the limit is {limit}"
+            advice = ": a factor with many levels can be a grouping factor, as in (1 | f)" * bool(self.variable_levels)
+            raise FormulaError(problem + advice, self.text, self.text.index("~"))
 
     def _columns(self, terms: Sequence[Term], part: str, limit: int) -> Columns:
         codings = self._codings(terms)
-        width = sum(math.prod(map(len, coding)) for coding in codings)
-        if width > limit:
-            raise ModelError(f"the formula has {width} {part} effects, and the limit is {limit}")
+        self._check_width(sum(math.prod(map(len, coding)) for coding in codings), part, limit)
         # R lets the first variable of an interaction vary fastest.
         columns = [product[::-1] for coding in codings for product in itertools.product(*coding[::-1])]
         names = [self._name(column) for column in columns]
-        if repeated := _repeated(names):
-            raise ModelError(f"two {part} effects would both be named {repeated[0]!r}: rename a field or a level")
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            problem = f"two {part} effects would both be named {repeated[0]!r}: rename a field or a level"
+            raise FormulaError(problem, self.text, self.text.index("~"))
         return Columns(names, columns, self._level_counts)
 
     def _codings(self, terms: Sequence[Term]) -> list[list[list[tuple[int, int]]]]:
-        """For each variable of each term, its (variable, level) pairs.
+        """For each covariate of each term, its (variable, level) pairs.
 
-        R's rule: a factor drops its reference level if an earlier term covers the rest of the term. Without an
-        intercept, the first factor keeps all its levels.
+        R's rule: a factor gets its contrasts if an earlier term covers the rest of the term, and otherwise a column for
+        each level. Without an intercept, so does the first factor.
         """
         constant_is_spanned = () in terms
         codings = []
         for position, term in enumerate(terms):
             coding = []
-            for name in term:
-                codes = range(_NUMERIC, _NUMERIC + 1)
-                if name in self.levels:
-                    rest = set(term) - {name}
-                    covered = not rest or any(rest <= set(earlier) for earlier in terms[:position])
-                    codes = range(int(covered and constant_is_spanned), len(self.levels[name]))
-                    constant_is_spanned = True
-                coding.append([(self.variables.index(name), code) for code in codes])
+            for label in term:
+                rest, (full, contrasts) = set(term) - {label}, self.program.codings[label]
+                covered = not rest or any(rest <= set(earlier) for earlier in terms[:position])
+                coding.append(contrasts if covered and constant_is_spanned else full)
+                constant_is_spanned |= full != contrasts
             codings.append(coding)
         return codings
 
     def _name(self, column: Column) -> str:
-        pairs = [(self.variables[variable], level) for variable, level in column]
-        parts = [name if level == _NUMERIC else name + self.levels[name][level] for name, level in pairs]
-        return ":".join(parts) or INTERCEPT
-
-
-def _repeated(names: Sequence[str]) -> list[str]:
-    return [name for name, count in Counter(names).items() if count > 1]
+        pairs = [(self.program.variables[variable], level) for variable, level in column]
+        return (
+            ":".join(name if level == NUMERIC else name + levels[level] for (name, levels, _), level in pairs)
+            or INTERCEPT
+        )

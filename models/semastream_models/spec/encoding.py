@@ -1,36 +1,25 @@
-"""From raw columns to a model's rows, by the same rules for the service, files and the library.
+"""From raw columns to a model's rows, by the same rules for the service, files and the library."""
 
-The work goes column by column. Plain values are converted all at once; any other goes through values.py, which has the
-last word on what is accepted.
-"""
-
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from semastream_models.numeric.jit import Flags, Floats, Ints
-from semastream_models.spec.columns import Column, Fields, chosen_values
-from semastream_models.spec.design import MAX_VALUE
+from semastream_models.numeric.jit import Flags, Floats
+from semastream_models.spec.columns import Column, Fields, ObjectColumn
+from semastream_models.spec.design import MAX_VALUE, TINY
 from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.reading import Faults, Reader
 from semastream_models.spec.rows import Rows
-from semastream_models.spec.values import (
-    LATEST_TIME,
-    UNKNOWN,
-    InvalidEventError,
-    Levels,
-    to_id,
-    to_number,
-    to_outcome,
-    to_time,
-)
+from semastream_models.spec.transforms.base import Readings, Transform
+from semastream_models.spec.transforms.call import level_text
+from semastream_models.spec.values import InvalidEventError, ValueReason
 
-R = TypeVar("R", Floats, Ints, list[str])
+__all__ = ["Encoded", "Faults", "RowEncoder", "join_level"]
 
-Faults = dict[int, tuple[str, InvalidEventError]]
-"""For each row that failed, its first bad field."""
+_ROUNDING = 1e-7
+"""How far from a whole number a computed count may be."""
 
 
 class Encoded(NamedTuple):
@@ -42,65 +31,187 @@ class Encoded(NamedTuple):
 
 
 class RowEncoder:
+    """Raises ModelError for a model that still lacks levels or constants."""
+
     def __init__(self, spec: ModelSpec, max_value: float = MAX_VALUE, max_id_length: int = 1 << 20) -> None:
+        spec.require_resolved()
         self._spec, self._max_value, self._max_id_length = spec, max_value, max_id_length
-        self._covariate_limit = spec.design.value_limit(max_value)
-        self._levels = {name: Levels(own) for name, own in spec.design.levels.items()}
+        self._program, self._covariate_limit = spec.design.program, spec.design.value_limit(max_value)
+        plain = {step.transform.source for step in self._program.steps}
+        self._limits = {each: self._covariate_limit if each in plain else max_value for each in self._program.inputs}
+        self.substitutions: Counter[tuple[str, str]] = Counter()
+        """By ("default" or "other", field), how many accepted events had a value put in. The caller may clear it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RowEncoder, (self._spec, self._max_value, self._max_id_length)
 
     def encode(self, events: Fields, forget: Flags | None = None) -> Encoded:
         """Check and code events. Of those that are marked as forgets, only the id counts."""
-        design, id_field, time = self._spec.design, self._spec.id_field, self._spec.options.time
-        id_faults: Faults = {}
-        faults: Faults = {}
-        ids = None if id_field is None else self._ids(id_field, events.field(id_field), id_faults)
-        rows = Rows.blank(events.size, len(design.variables))
-        for at, name in enumerate(design.variables):
-            rows.values[:, at] = self._covariate(name, events.field(name), faults)
-        rows.y[:] = self._response(design.formula.response, events.field(design.formula.response), faults)
-        if time is not None:
-            rows.time[:] = _times(time, events.field(time), faults)
+        design, options = self._spec.design, self._spec.options
+        batch = _Batch(events, self._spec)
+        rows = Rows.blank(events.size, len(design.variables), len(design.factors[1:]))
+        readings = self._covariates(batch, rows)
+        for at, factor in enumerate(design.factors[1:]):
+            rows.groups[:, at] = self._levels(batch, batch, design.group_parts[factor.name], truths=True)
+        self._response(batch, rows)
+        if options.time is not None:
+            rows.time[:] = batch.times(options.time, batch.column(options.time))
+        if options.remember:
+            self._mark_traits(batch, rows, readings)
+
         if forget is not None and forget.any():
-            rows.forget[:], rows.values[forget], rows.y[forget], rows.time[forget] = forget, 0.0, math.nan, 0.0
-            faults = {row: fault for row, fault in faults.items() if not forget[row]}
-        return Encoded(ids, rows, faults | id_faults)
+            for column, blank in zip(rows, Rows.blank(1, len(design.variables), rows.groups.shape[1]), strict=True):
+                column[forget] = blank[0]
+            rows.forget[:] = forget
+            batch.excuse(forget)
+        ids, id_faults = self._ids(batch)
+        faults = batch.faults | id_faults
+        for kind, found in (("default", batch.defaulted), ("other", batch.counted_as_other)):
+            for field, own in found.items():
+                self.substitutions[kind, field] += len(own - faults.keys())
+        return Encoded(ids, rows, faults)
 
-    def _ids(self, field: str, column: Column, faults: Faults) -> list[str]:
-        limit, values = self._max_id_length, column.values()
-        kinds = set(map(type, values))
-        texts = list(map(str, values)) if kinds == {int} else values
-        if (
-            kinds not in ({int}, {str})
-            or not all(texts)
-            or max(map(len, texts)) > limit
-            or not "".join(texts).isascii()
-        ):
-            _convert(field, column, np.ones(len(texts), np.bool_), partial(to_id, max_length=limit), texts, faults)
-        return texts
+    def _ids(self, batch: "_Batch") -> tuple[list[str] | None, Faults]:
+        if (name := self._spec.id_field) is None:
+            return None, {}
+        reader, parts = Reader(self._spec.options), self._spec.design.group_parts.get(name, (name,))
+        return self._levels(batch, reader, parts, truths=len(parts) > 1), reader.faults
 
-    def _covariate(self, field: str, column: Column, faults: Faults) -> Floats | Ints:
-        if levels := self._levels.get(field):
-            codes = column.codes(levels)
-            return _convert(field, column, codes == UNKNOWN, levels.code, codes, faults)
-        numbers, limit = column.numbers(), self._covariate_limit
-        return _convert(field, column, ~(np.abs(numbers) <= limit), partial(to_number, limit=limit), numbers, faults)
+    def _levels(self, batch: "_Batch", reader: Reader, parts: Sequence[str], *, truths: bool) -> list[str]:
+        """Each event's level of a grouping factor."""
+        columns = []
+        for part in parts:
+            if (transform := self._program.computed_groups.get(part)) is None:
+                columns.append(reader.ids(part, batch.column(part), self._max_id_length, truths=truths))
+                continue
+            readings = {
+                each: reader.input(each, batch.column(each.field), self._max_value) for each in transform.inputs
+            }
+            values, names = np.nan_to_num(reader.compute(part, transform, readings, self._max_value)), transform.levels
+            columns.append([names[int(value)] if names else level_text(value) for value in values.tolist()])
+        return columns[0] if len(columns) == 1 else list(map(join_level, zip(*columns, strict=True)))
 
-    def _response(self, field: str, column: Column, faults: Faults) -> Floats:
-        numbers, binary = column.numbers(), self._spec.family.support == "binary"
-        plain = numbers == (numbers > 0) if binary else np.abs(numbers) <= self._max_value
-        convert = to_outcome if binary else partial(to_number, limit=self._max_value)
-        return _convert(field, column, ~(plain | column.absent()), convert, numbers, faults)
+    def _covariates(self, batch: "_Batch", rows: Rows) -> Readings:
+        remembered = self._spec.options.remember
+        readings = {
+            each: batch.input(each, batch.column(each.field), limit, optional=each.field in remembered)
+            for each, limit in self._limits.items()
+        }
+        for label, transform, columns in self._program.steps:
+            values = batch.compute(label, transform, readings, self._covariate_limit)
+            rows.values[:, columns if values.ndim > 1 else columns.start] = values
+        for label, transform in self._program.offsets.items():
+            rows.offset[:] += batch.compute(label, transform, readings, self._max_value)
+        return readings
+
+    def _response(self, batch: "_Batch", rows: Rows) -> None:
+        """An event with a weight of zero, or with no trials, is only predicted."""
+        program, label, support = self._program, self._spec.design.formula.response, self._spec.family.support
+        response, weighted = program.response, program.weights is not None
+        if response is not None and support == "binary":
+            levels = program.levels.get(response, ())
+            rows.y[:] = batch.outcomes(response, batch.column(response), levels, proportions=weighted)
+        elif len(program.responses) == 2:
+            counts = [_counts(batch, label, self._optional(batch, label, each)) for each in program.responses]
+            rows.weight[:] = np.nan_to_num(counts[0] + counts[1])
+            rows.y[:] = counts[0] / np.maximum(rows.weight, 1.0)
+        else:
+            y = self._optional(batch, label, program.responses[0])
+            rows.y[:] = _counts(batch, label, y) if support == "count" else y
+            if support == "binary" and weighted:
+                batch.reject(label, y, (y < 0) | (y > 1), ValueReason.NOT_BINARY, "between 0 and 1")
+            elif support == "binary":
+                wanted = "0 or 1: for a proportion, give the number of trials as `weights`"
+                batch.reject(label, y, y != (y > 0), ValueReason.NOT_BINARY, wanted)
+        if program.weights is not None:
+            rows.weight[:] *= self._weights(batch, program.weights, learned=~np.isnan(rows.y))
+        if weighted or len(program.responses) == 2:
+            weightless = rows.weight < TINY
+            rows.y[weightless], rows.weight[weightless] = np.nan, 1.0
+
+    def _weights(self, batch: "_Batch", transform: Transform, learned: Flags) -> Floats:
+        label = self._spec.options.weights or ""
+        weights = self._optional(batch, label, transform)
+        batch.reject(label, weights, weights < 0, ValueReason.OUT_OF_RANGE, "a weight of 0 or more")
+        for each in transform.inputs if (learned & np.isnan(weights)).any() else ():
+            batch.require(each.field, learned)
+        return np.where(np.isnan(weights), 1.0, weights)
+
+    def _optional(self, batch: "_Batch", label: str, transform: Transform) -> Floats:
+        """An expression that is NaN for an event that lacks one of its fields."""
+        limit = self._max_value
+        readings = {
+            each: batch.input(each, batch.column(each.field), limit, optional=True) for each in transform.inputs
+        }
+        return batch.compute(label, transform, readings, limit)
+
+    def _mark_traits(self, batch: "_Batch", rows: Rows, readings: Readings) -> None:
+        """Give a weight of zero to each event that brings only remembered fields, and too few for a prediction."""
+        spec, remembered = self._spec, self._spec.options.remember
+        others = set(spec.needed_fields) - {*remembered, *spec.id_fields, spec.options.time}
+        if not others:
+            return
+        alone = np.all([batch.events.field(name).absent() for name in (*others, *spec.design.response_fields)], axis=0)
+        alone &= ~np.all([batch.events.field(name).absent() for name in remembered], axis=0)
+        if not alone.any():
+            return
+        # Their missing fields may hide a bad value of one that they do bring.
+        again, chosen = _Batch(batch.events.take(np.flatnonzero(alone)), spec), np.flatnonzero(alone).tolist()
+        own = {each: self._limits[each] for each in readings if each.field in remembered}
+        brought = {each: again.input(each, again.column(each.field), own[each], optional=True) for each in own}
+        for label, transform in [*(step[:2] for step in self._program.steps), *self._program.offsets.items()]:
+            if own.keys() >= set(transform.inputs):
+                again.compute(label, transform, brought, self._covariate_limit)
+        batch.excuse(alone)
+        batch.faults |= {chosen[row]: fault for row, fault in again.faults.items()}
+        for field, counted in again.counted_as_other.items():
+            batch.counted_as_other[field] |= {chosen[row] for row in counted}
+        rows.values[alone], rows.weight[alone], rows.offset[alone] = 0.0, 0.0, 0.0
+        rows.time[alone] = np.nan_to_num(rows.time[alone])
+        for each, values in brought.items():
+            rows.values[alone, self._program.raw_columns[each]] = values
 
 
-def _times(field: str, column: Column, faults: Faults) -> Floats:
-    numbers = column.numbers()
-    return _convert(field, column, ~((numbers >= 0) & (numbers <= LATEST_TIME)), to_time, numbers, faults)
+class _Batch(Reader):
+    """Events whose columns have their defaults filled in, but for those that may yet be remembered."""
+
+    def __init__(self, events: Fields, spec: ModelSpec) -> None:
+        super().__init__(spec.options)
+        self.events = events
+        self.defaulted: dict[str, set[int]] = {}
+
+    def column(self, field: str) -> Column:
+        column, default = self.events.field(field), self.options.defaults.get(field)
+        if default is None or field in self.options.remember or not (absent := column.absent()).any():
+            return column
+        self.defaulted[field] = set(np.flatnonzero(absent).tolist())
+        return ObjectColumn([default if value is None else value for value in column.values()])
+
+    def require(self, field: str, rows: Flags) -> None:
+        for row in np.flatnonzero(rows & self.column(field).absent()).tolist():
+            self.faults.setdefault(row, (field, InvalidEventError(ValueReason.MISSING_FIELD, "is missing")))
+
+    def excuse(self, rows: Flags) -> None:
+        """Drop all that was noted of these rows."""
+        self.faults = {row: fault for row, fault in self.faults.items() if not rows[row]}
+        for noted in (*self.defaulted.values(), *self.counted_as_other.values()):
+            noted.difference_update(np.flatnonzero(rows).tolist())
 
 
-def _convert(field: str, column: Column, odd: Flags, convert: Callable[[Any], Any], results: R, faults: Faults) -> R:
-    """Put right the results of the odd values, one at a time."""
-    for row, value in chosen_values(column, odd):
-        try:
-            results[row] = convert(value)
-        except InvalidEventError as error:
-            faults.setdefault(row, (field, error))
-    return results
+def _counts(batch: Reader, label: str, values: Floats) -> Floats:
+    counts = np.rint(values)
+    if not (whole := (np.abs(values - counts) <= _ROUNDING) & (counts >= 0)).all():
+        batch.reject(label, values, ~whole, ValueReason.NOT_A_COUNT, "a count: a whole number, 0 or more")
+    return counts
+
+
+def join_level(parts: Sequence[str]) -> str:
+    r"""The level of a:b, as lme4 writes it. A colon within a part is escaped, so that no two levels look alike.
+
+    >>> print(join_level(["7", "A"]), join_level(["12:30", "A"]))
+    7:A 12\:30:A
+    """
+    level = ":".join(parts)
+    if level.count(":") < len(parts) and "\\" not in level:
+        return level
+    return ":".join(part.replace("\\", "\\\\").replace(":", "\\:") for part in parts)

@@ -2,8 +2,12 @@
 
 import re
 from typing import Annotated, Any, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from semastream_models.spec.times import TimeUnit
+from semastream_models.text import as_text
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
@@ -21,11 +25,11 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    adjustable: ClassVar[frozenset[str]] = frozenset({"learn", "outliers"})
+    adjustable: ClassVar[frozenset[str]] = frozenset({"learn", "outliers", "time_unit", "defaults", "other"})
     """The options that may change while stored state is kept."""
 
     id: str | None = None
-    """The field that names the individual, for a formula without a random term."""
+    """What names the individual: one of the grouping factors, or a field if the formula has no random term."""
     half_life: Annotated[float, Field(gt=0)] | None = None
     """After how many events, or how many seconds of `time`, an event has half its weight."""
     time: str | None = None
@@ -34,11 +38,38 @@ class Options(BaseModel):
     """With "individuals" the global parameters stay as they are."""
     outliers: Literal["hold", "learn"] = "hold"
     """Whether an event that is grossly implausible is held back, or believed like any other."""
+    weights: str | None = None
+    """The field, or an expression such as 1/variance, that gives each event's prior weight, as in lme4."""
+    constants: dict[str, dict[str, float | list[float]]] = {}
+    """What calls such as scale(x) have taken from data, under each call as R prints it."""
+    time_unit: TimeUnit = "auto"
+    """The unit of times that come as numbers. With "auto" their size tells it, and a small number is in seconds."""
+    time_zone: str = "UTC"
+    """The zone of hour(), weekday() and month(), and of a time whose text names none."""
+    remember: tuple[str, ...] = ()
+    """Fields that an event may leave out: the individual's last value is used."""
+    defaults: dict[str, bool | int | float | str] = {}
+    """Values for fields that are missing and not remembered."""
+    other: dict[str, str] = {}
+    """For a factor's field, the level that an undeclared one counts as."""
 
     @property
     def sequential(self) -> bool:
         """Whether the method is a paper's, which is sequential by definition: all its events go to one shard."""
         return getattr(self, "method", None) == "paper"
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, zone: str) -> str:
+        try:
+            return zone if zone == "UTC" else ZoneInfo(zone).key
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f'{zone!r} is not a time zone: give a name such as "Europe/Amsterdam"') from None
+
+    @field_validator("other", mode="before")
+    @classmethod
+    def _levels_as_text(cls, given: Any) -> Any:
+        return {field: as_text(level) for field, level in given.items()} if isinstance(given, dict) else given
 
     @model_validator(mode="before")
     @classmethod

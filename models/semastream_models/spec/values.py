@@ -6,18 +6,16 @@ import reprlib
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from enum import StrEnum
 
-from semastream_models.text import as_text
+import numpy as np
 
-LATEST_TIME = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
-"""One event from the far future would fade all that came before it. Milliseconds are the usual cause."""
+from semastream_models.spec.times import LATEST_TIME, TimeUnit, iso_days, iso_seconds, to_seconds
+from semastream_models.text import as_text
 
 NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 TRUTHS = {"true": 1.0, "false": 0.0}
-_OUTCOMES = {**TRUTHS, "yes": 1.0, "no": 0.0}
-
+_OUTCOMES = {**TRUTHS, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 
 UNKNOWN = -1
 """The code of a value that is no level."""
@@ -33,6 +31,8 @@ class ValueReason(StrEnum):
     OUT_OF_RANGE = "out_of_range"
     UNKNOWN_LEVEL = "unknown_level"
     NOT_BINARY = "not_binary"
+    NOT_A_COUNT = "not_a_count"
+    OUT_OF_DOMAIN = "out_of_domain"
     INVALID_TIME = "invalid_time"
 
 
@@ -80,10 +80,12 @@ def to_id(value: object, max_length: int) -> str:
 
 
 def to_number(value: object, limit: float) -> float:
+    """A truth is 0 or 1, and a date is the days since 1970."""
     _present(value)
     if isinstance(value, str):
         text = value.strip()
-        value = float(text) if NUMBER.fullmatch(text) else TRUTHS.get(text.lower(), value)
+        number = float(text) if NUMBER.fullmatch(text) else TRUTHS.get(text.lower(), iso_days(text))
+        value = value if number is None else number
     if not isinstance(value, int | float):
         raise InvalidEventError(ValueReason.NOT_A_NUMBER, f"is {shown(value)}, not a number")
     if isinstance(value, float) and not math.isfinite(value):
@@ -93,47 +95,65 @@ def to_number(value: object, limit: float) -> float:
     return float(value)
 
 
-def to_outcome(value: object) -> float:
+def to_outcome(value: object, *, proportion: bool = False) -> float:
+    """A response of the binomial family that needs no levels to be understood."""
     outcome = value
     if isinstance(value, str):
         text = value.strip().lower()
         outcome = float(text) if NUMBER.fullmatch(text) else _OUTCOMES.get(text)
-    if not isinstance(outcome, int | float) or outcome not in (0, 1):
-        raise InvalidEventError(ValueReason.NOT_BINARY, f"is {shown(value)}, not 0 or 1, true or false, yes or no")
-    return float(outcome)
+    if isinstance(outcome, int | float) and (0 <= outcome <= 1 if proportion else outcome in (0, 1)):
+        return float(outcome)
+    if isinstance(outcome, float) and 0 < outcome < 1:
+        advice = "for a proportion, give the number of trials as `weights`"
+    else:
+        advice = "for two other values, list them as the response's `levels`, the event last"
+    wanted = "between 0 and 1" if proportion else "0 or 1"
+    raise InvalidEventError(
+        ValueReason.NOT_BINARY, f"is {shown(value)}, not {wanted}, true or false, yes or no: {advice}"
+    )
 
 
-def to_time(value: object) -> float:
-    """Epoch seconds, from a number or ISO 8601 text. A time without a zone is UTC."""
+def to_time(value: object, unit: TimeUnit = "auto", zone: str = "UTC", earliest: float = 0.0) -> float:
+    """Epoch seconds, from a number or ISO 8601 text. A time that names no zone is in `zone`."""
     _present(value)
     try:
         if isinstance(value, str) and not NUMBER.fullmatch(value.strip()):
-            moment = datetime.fromisoformat(value.strip())
-            value = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-        seconds = to_number(value, LATEST_TIME)
-    except (ValueError, InvalidEventError):
-        seconds = -1.0
-    if seconds < 0:
-        raise InvalidEventError(
-            ValueReason.INVALID_TIME, f"is {shown(value)}, not epoch seconds or ISO 8601 between 1970 and 2200"
-        )
+            seconds = iso_seconds(value.strip(), zone)
+        else:
+            seconds = float(to_seconds(np.array(to_number(value, 1e20)), unit))
+    except InvalidEventError:
+        seconds = math.nan
+    if not earliest <= seconds <= LATEST_TIME:
+        number = "epoch seconds, milliseconds, microseconds or nanoseconds" if unit == "auto" else f"epoch {unit}"
+        span = f"between {1800 if earliest else 1970} and 2200"
+        raise InvalidEventError(ValueReason.INVALID_TIME, f"is {shown(value)}, not ISO 8601 or {number} {span}")
     return seconds
 
 
+def _loosely(text: str) -> str:
+    """What is left of a level without its letter case, stray spaces, or the way that its decimals are written."""
+    text = folded(text)
+    if "." not in text or not NUMBER.fullmatch(text) or abs(number := float(text)) >= 1e15:
+        return text
+    return f"{number + 0.0:.15g}"
+
+
 class Levels:
-    """A factor's levels, found also in another letter case or with stray spaces where only one fits."""
+    """A factor's levels, found also in another letter case, with stray spaces or as 2.0 for 2, where only one fits."""
 
     def __init__(self, levels: Sequence[str]) -> None:
         self.names = tuple(levels)
         self.codes = {level: code for code, level in enumerate(levels)}
-        counts = Counter(map(folded, levels))
-        self._loose = {folded(level): code for level, code in self.codes.items() if counts[folded(level)] == 1}
+        counts = Counter(map(_loosely, levels))
+        self._loose = {_loosely(level): code for level, code in self.codes.items() if counts[_loosely(level)] == 1}
+        if self.names == ("FALSE", "TRUE"):
+            self._loose |= {"f": 0, "t": 1, "0": 0, "1": 1}
 
     def code(self, value: object) -> int:
         _present(value)
         if (text := as_text(value)) is not None:
             code = self.codes.get(text, self.codes.get(text.strip()))
-            if code is not None or (code := self._loose.get(folded(text))) is not None:
+            if code is not None or (code := self._loose.get(_loosely(text))) is not None:
                 return code
         raise InvalidEventError(
             ValueReason.UNKNOWN_LEVEL, f"is {shown(value)}, which is not one of its declared levels"

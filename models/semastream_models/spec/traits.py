@@ -1,0 +1,68 @@
+"""Fields that an event may leave out because the individual's last value is remembered."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from semastream_models.numeric.jit import Flags, Floats
+from semastream_models.spec.design import MAX_VALUE, Design
+from semastream_models.spec.options import Options
+from semastream_models.spec.reading import describe_reading, evaluate
+from semastream_models.spec.rows import Rows
+from semastream_models.spec.transforms.base import Input
+
+
+class Traits:
+    """The encoder leaves NaN in `columns` for what an event lacks. The engine fills in what it remembers.
+
+    An event that brings only such fields has a weight of zero.
+    """
+
+    def __init__(self, design: Design, options: Options, defaults: Mapping[Input, float]) -> None:
+        self._program, self._limit = design.program, design.value_limit()
+        self._inputs = [each for each in self._program.raw_columns if each.field in options.remember]
+        self.fields = tuple(each.field for each in self._inputs)
+        """The field of each column. One that the formula reads in two ways has two."""
+        self.columns = np.array([self._program.raw_columns[each] for each in self._inputs], dtype=np.int64)
+        self.defaults = np.array([defaults.get(each, np.nan) for each in self._inputs])
+        """For each column. NaN where there is none."""
+        self._steps = [
+            step
+            for step in self._program.steps
+            if step.transform.source is None and not set(step.transform.inputs).isdisjoint(self._inputs)
+        ]
+
+    def complete(self, rows: Rows) -> tuple[Flags, dict[str, int]]:
+        """Fill in the defaults, and compute what depends on the remembered fields, in place.
+
+        Returns which rows can be used, and how often each field's default was. Any other row is left blank: it brought
+        only traits, still lacks one, or has values for which a term is not defined.
+        """
+        raw = rows.values[:, self.columns]
+        missing = np.isnan(raw)
+        rows.values[:, self.columns] = np.where(missing, self.defaults, raw)
+        readings = {each: rows.values[:, column] for each, column in self._program.raw_columns.items()}
+        usable = (rows.weight != 0) & ~(missing & np.isnan(self.defaults)).any(axis=1)
+        for _, transform, columns in self._steps:
+            values = evaluate(transform, readings)
+            rows.values[:, columns if values.ndim > 1 else columns.start] = values
+            usable &= (np.abs(rows.values[:, columns]) <= self._limit).all(axis=1)
+        if self._program.offset_is_remembered:
+            rows.offset[:] = sum(evaluate(transform, readings) for transform in self._program.offsets.values())
+            usable &= np.abs(rows.offset) <= MAX_VALUE
+        unusable = ~usable | rows.forget
+        rows.values[unusable], rows.y[unusable], rows.offset[unusable] = 0.0, np.nan, 0.0
+        counts = missing[~unusable].sum(axis=0).tolist()
+        return usable | rows.forget, {field: count for field, count in zip(self.fields, counts, strict=True) if count}
+
+    def describe(self, remembered: Floats) -> dict[str, float | bool | str]:
+        """What is known of an individual, from a number for each column. A time is in epoch seconds."""
+        known = [
+            (each, number) for each, number in zip(self._inputs, remembered.tolist(), strict=True) if number == number
+        ]
+        return {
+            f"{each.field} is {' or '.join(each.words)}" if each.reading == "match" else each.field: describe_reading(
+                each, number
+            )
+            for each, number in known
+        }
