@@ -20,13 +20,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+_SERVER_FIXTURES = {"brokers", "own_kafka", "own_redis"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SERVER_FIXTURES.intersection(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.servers)
+
+
 @contextmanager
 def required():
-    """Skip a test whose server cannot be had. In CI that is a failure."""
+    """Fail a test whose server cannot be had, with a line on what to install."""
     try:
         yield
     except Unavailable as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+        pytest.fail(str(error), pytrace=False)
 
 
 def program(name):

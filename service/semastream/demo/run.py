@@ -14,7 +14,6 @@ from semastream.app.worker import Worker
 from semastream.codec.events.decoder import Decoder
 from semastream.config import Config
 from semastream.errors import FatalError
-from semastream.files.sources import chunks
 from semastream.kafka import clients
 from semastream.kafka.sender import Sender
 
@@ -75,7 +74,8 @@ class Run:
         sender, decoder = Sender(self.config), Decoder(self.config.models, self.config.limits)
         for batch in batches:
             each = max(map(len, batch)) * len(self.config.models) + self._reply_bytes
-            for payloads in chunks(batch, max(_WINDOW_BYTES // 4 // each, 1)):
+            size = max(_WINDOW_BYTES // 4 // each, 1)
+            for payloads in (batch[start : start + size] for start in range(0, len(batch), size)):
                 decoded = decoder.decode(payloads)
                 send_batch(sender, self.config.kafka.input_topic, payloads, decoded)
                 sender.finish()

@@ -61,6 +61,9 @@ class OwnedModel:
         self._misses.inc(misses)
         self.miss_rate = misses / max(len(slots), 1)
 
+    def owns(self, shard: int) -> bool:
+        return shard in self.writer.shards
+
     def agree_origin(self, offer: Floats) -> Floats:
         schema = self.reader.codec.schema
         return self._store.agree_origin(self.name, schema.before([1] * len(schema.levels)).digest(), offer)
