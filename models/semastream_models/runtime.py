@@ -30,14 +30,15 @@ from semastream_models.state.arrays import (
     N,
     State,
 )
-from semastream_models.state.layout import Layouts
-from semastream_models.state.table import Table
+from semastream_models.state.layout import FORMAT, Layouts
+from semastream_models.state.table import Table, shards_of
 from semastream_models.text import as_text, printable
 
 __all__ = [
     "BLOCK",
     "COUNT",
     "DETAILS",
+    "FORMAT",
     "FREE",
     "HELD",
     "HELD_REASONS",
@@ -91,6 +92,7 @@ __all__ = [
     "printable",
     "report_description",
     "select",
+    "shards_of",
     "shown",
     "warm_up",
     "warm_up_every_kind",

@@ -1,6 +1,7 @@
 """State of varying size, kept beside the fixed records and sums."""
 
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -32,6 +33,15 @@ class Attachment:
 
     def release(self, slots: Ints) -> None:
         """Drop slots from memory. As with a record, what they have added to their shard stays."""
+
+    def copy_from(self, other: Self, old_slots: Ints, slots: Ints) -> None:
+        """Take on the state of a model with one shard, whose individuals now stand in `slots` and in several shards.
+
+        By default the pages all stay with the first shard.
+        """
+        self.load_pages(0, other.dump_pages(0, changed_only=False))
+        if (occupied := other.occupied(old_slots)).any():
+            self.load(slots[occupied], other.dump(old_slots[occupied]))
 
     def dump_pages(self, shard: int, *, changed_only: bool) -> Mapping[str, bytes]:
         """A shard's pages, or only those that changed since the last such call. An empty page is deleted."""

@@ -8,6 +8,9 @@ import numpy as np
 
 from semastream_models.numeric.jit import Floats
 
+FORMAT = 2
+"""The version of the stored formats that this release writes."""
+
 SCALAR = (None,)
 """The labels of a block that holds one number."""
 

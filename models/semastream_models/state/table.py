@@ -1,5 +1,6 @@
 """A model's state in memory, and the slot of each individual."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from itertools import repeat
 
@@ -9,6 +10,11 @@ from semastream_models.numeric.jit import Flags, Ints
 from semastream_models.state.arrays import FREE, NO_SLOT, N, State
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.layout import Layouts
+
+
+def shards_of(ids: Sequence[str], shards: int) -> Ints:
+    """Each individual's shard: the CRC-32 of the id's UTF-8, modulo the count."""
+    return np.fromiter(map(zlib.crc32, map(str.encode, ids)), np.int64, len(ids)) % shards
 
 
 class Table:
@@ -44,6 +50,20 @@ class Table:
             self.sums.copy(),
             self.params.copy(),
         )
+
+    @property
+    def free_slots(self) -> list[int]:
+        """The slots that were released, in the order that decides their reuse."""
+        return list(self._free)
+
+    def restore_slots(self, ids: Sequence[str | None], shards: Ints, free_slots: Sequence[int]) -> None:
+        """Give an empty table with room enough the very slots of another. Sweeps go by slot, so their order matters."""
+        self.ids[: len(ids)], self.shard_of[: len(ids)] = ids, shards
+        self._slots = {individual: slot for slot, individual in enumerate(ids) if individual is not None}
+        self._free, self._used = list(free_slots), len(ids)
+
+    def shards_of(self, ids: Sequence[str]) -> Ints:
+        return shards_of(ids, len(self.sums)) if len(self.sums) > 1 else np.zeros(len(ids), dtype=np.int64)
 
     def find(self, ids: Sequence[str]) -> Ints:
         """Each individual's slot, or NO_SLOT."""

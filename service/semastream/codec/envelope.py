@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import msgspec
 
-T = TypeVar("T")
+from semastream_models.runtime import FORMAT
 
-FORMAT = 2
+T = TypeVar("T")
 
 _HEADER = struct.Struct("<BI")
 

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream.codec.envelope import FORMAT, UnreadableError, check_format
+from semastream.codec.envelope import UnreadableError, check_format
 from semastream.codec.snapshots import Snapshot, from_bytes
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import Floats, Layouts, ModelSpec, build, select
+from semastream_models.runtime import FORMAT, Floats, Layouts, ModelSpec, build, select
 
 Attachments = Mapping[int, Mapping[str, bytes]]
 """By row, for the rows that have any: each attachment's name and bytes."""

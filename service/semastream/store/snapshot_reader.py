@@ -1,6 +1,5 @@
 """A model as its snapshots have it. Nothing here writes to Redis."""
 
-import zlib
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -11,17 +10,14 @@ from semastream.codec.snapshots import Snapshot, from_bytes, with_checksums
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
-from semastream_models.runtime import SEEN, Engine, Floats, Ints, select, shown
+from semastream_models.runtime import SEEN, Engine, Floats, Ints, select, shards_of, shown
+
+__all__ = ["SnapshotReader", "shard_count", "shards_of"]
 
 
 def shard_count(config: Config, name: str) -> int:
     """How many shards a model uses."""
     return 1 if config.models[name].spec.options.sequential else config.state.shards
-
-
-def shards_of(ids: Sequence[str], shards: int) -> Ints:
-    """Each individual's shard: the CRC-32 of the id's UTF-8, modulo the count."""
-    return np.fromiter(map(zlib.crc32, map(str.encode, ids)), np.int64, len(ids)) % shards
 
 
 class SnapshotReader:
@@ -106,7 +102,7 @@ class SnapshotReader:
 
     def load(self, ids: Sequence[str]) -> dict[int, bytes]:
         """Admit distinct individuals that have no slot, with their records if any. Returns the shards' tokens."""
-        return self.fill(self.table.admit(ids, shards_of(ids, len(self.table.sums))))
+        return self.fill(self.table.admit(ids, self.table.shards_of(ids)))
 
     def fill(self, slots: Ints) -> dict[int, bytes]:
         """Read the records, if any, of slots that were just admitted. Returns the shards' tokens."""

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream.codec.envelope import FORMAT
 from semastream.codec.records import RecordCodec, Records
 from semastream.codec.snapshots import Snapshot, to_bytes, with_checksums
 from semastream.store.redis_store import FencedError, Field, RedisStateStore, new_token, page_field
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import SEEN, Ints
+from semastream_models.runtime import FORMAT, SEEN, Ints
 
 Clock = Callable[[], float]
 """Gives monotonic seconds."""
