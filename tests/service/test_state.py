@@ -25,6 +25,7 @@ from semastream_models import Learner
 from semastream_models.simulate import mixture
 from tests.chaos.proxy import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
+from tests.servers.redis import Redis
 from tests.service.samples import LINEAR
 
 
@@ -60,6 +61,7 @@ def own(own_redis):
             return whole.engine
 
         return SimpleNamespace(
+            config=config,
             store=store,
             model=owned,
             progress=progress,
@@ -232,6 +234,30 @@ def test_an_evicting_policy_is_refused_and_a_forbidden_config_is_warned_of(own_r
     own_redis.client.execute_command("ACL", "SETUSER", "default", "-config")
     check_eviction(own_redis.client)
     assert "forbids CONFIG" in caplog.text
+
+
+def test_a_sentinel_is_refused_by_name(tmp_path):
+    (settings := tmp_path / "sentinel.conf").touch()
+    sentinel = Redis(tmp_path, "--sentinel")
+    sentinel.command.insert(1, str(settings))
+    with sentinel:
+        for url in (sentinel.url, sentinel.url.replace("redis:", "redis+sentinel:")):
+            with pytest.raises(FatalError, match="Redis Sentinel, which is not supported"):
+                RedisStateStore(validate({"redis": {"url": url}, "models": {"m": LINEAR}}))
+
+
+def test_a_reader_follows_what_is_written_until_the_state_is_dropped(own):
+    owner, data = own(), stream()
+    owner.learn(data)
+    reader = SnapshotReader(owner.config, "m", owner.store)
+    owner.learn(data)
+    whole = owner.stored()
+    reader.load("7")
+    assert reader.refresh()
+    reader.load("7")
+    assert (reader.engine.summary(), reader.engine.individual("7")) == (whole.summary(), whole.individual("7"))
+    owner.store.drop("m")
+    assert not reader.refresh()
 
 
 CODEC = RecordCodec(Learner(**LINEAR).engine.spec)

@@ -15,6 +15,11 @@ from semastream.errors import FatalError, RetriableError
 
 log = logging.getLogger(__name__)
 
+_NO_SENTINEL = (
+    "redis.url names a Redis Sentinel, which is not supported. Give an address that always leads to the primary, "
+    "such as a proxy's or a managed endpoint, or use a Redis Cluster."
+)
+
 Client = Any
 """A redis.Redis or a redis.RedisCluster. Their annotations serve the async clients too, and help with neither."""
 
@@ -35,6 +40,8 @@ def redis_faults() -> Iterator[None]:
 def connect(config: RedisConfig) -> Client:
     """A client that has answered. A Cluster is recognised by asking the node that the URL names."""
     url = config.url.get_secret_value()
+    if "sentinel" in url.partition("://")[0]:
+        raise FatalError(_NO_SENTINEL)
     options: dict[str, Any] = {
         "socket_timeout": config.timeout,
         "socket_connect_timeout": config.timeout,
@@ -50,6 +57,8 @@ def connect(config: RedisConfig) -> Client:
         with redis_faults():
             node = redis.Redis.from_url(url, **options)
             node.ping()
+            if _is_sentinel(node):
+                raise FatalError(_NO_SENTINEL)
             if not _is_cluster(node):
                 return node
             node.close()
@@ -59,6 +68,13 @@ def connect(config: RedisConfig) -> Client:
         raise FatalError(
             "redis.url is not a URL of the form redis://[user:password@]host:port/db, or rediss://"
         ) from None
+
+
+def _is_sentinel(node: Client) -> bool:
+    try:
+        return bool(node.execute_command("ROLE")[0] == b"sentinel")
+    except redis.ResponseError:
+        return False
 
 
 def _is_cluster(node: Client) -> bool:

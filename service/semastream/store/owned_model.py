@@ -55,7 +55,7 @@ class OwnedModel:
 
     def fetch(self, slots: Ints, absent: Flags) -> None:
         if misses := int(np.count_nonzero(absent)):
-            self.writer.verify(self.reader.fill(np.unique(slots[absent])))
+            self.reader.fill(np.unique(slots[absent]), self.writer.verify)
         self._cache.touch(slots)
         self._hits.inc(len(slots) - misses)
         self._misses.inc(misses)
@@ -121,5 +121,6 @@ class OwnedModel:
             self._sweep_place = (turn + (cursor == 0), cursor)
             ids = [individual.decode(errors="replace") for individual in found]
             if ids := select(ids, np.flatnonzero(table.find(ids) == NO_SLOT)):
-                self.writer.verify(self.reader.load(ids))
-                self.engine.sweep(table.find(ids))
+                slots = table.admit(ids, table.shards_of(ids))
+                self.reader.fill(slots, self.writer.verify)
+                self.engine.sweep(slots)

@@ -86,15 +86,18 @@ class RedisStateStore:
             for shard in range(shards):
                 pipeline.hmget(self.key(model, shard), [TOKEN, SNAPSHOT])
             replies = pipeline.execute()
-        stored = []
-        for shard, (token, encoded) in enumerate(replies):
-            with self.reading(f"the snapshot of {model}", model, shard):
-                if token is not None and encoded is None:
-                    raise UnreadableError("is missing from its records")
-                stored.append(
-                    ShardHeader(token or b"", None if encoded is None else decode_envelope(encoded, Snapshot))
-                )
-        return stored
+        return [self._header(model, shard, *reply) for shard, reply in enumerate(replies)]
+
+    def snapshot(self, model: str, shard: int) -> Snapshot | None:
+        with self._call("sync"):
+            reply = self.client.hmget(self.key(model, shard), [TOKEN, SNAPSHOT])
+        return self._header(model, shard, *reply).snapshot
+
+    def _header(self, model: str, shard: int, token: bytes | None, encoded: bytes | None) -> ShardHeader:
+        with self.reading(f"the snapshot of {model}", model, shard):
+            if token is not None and encoded is None:
+                raise UnreadableError("is missing from its records")
+            return ShardHeader(token or b"", None if encoded is None else decode_envelope(encoded, Snapshot))
 
     def read(self, model: str, ids: Mapping[int, Sequence[str]]) -> dict[int, tuple[bytes, list[bytes | None]]]:
         """For each shard, its token and the records of the ids asked for."""

@@ -10,7 +10,7 @@ from semastream.codec.snapshots import Snapshot, from_bytes, with_checksums
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
-from semastream_models.runtime import SEEN, Engine, Floats, Ints, select, shards_of, shown
+from semastream_models.runtime import FREE, SEEN, Engine, Floats, Ints, select, shards_of, shown
 
 __all__ = ["SnapshotReader", "shard_count", "shards_of"]
 
@@ -33,22 +33,43 @@ class SnapshotReader:
         self._shards = config.state.shards
         self._pages: list[dict[str, int]] = [{} for _ in self.table.sums]
         self.headers = self.read_headers()
-        """As they were when the reader was made."""
+        """As they were when the reader was made, or last refreshed."""
+        self._load_snapshots()
 
+    def _load_snapshots(self) -> None:
         snapshots = {shard: each.snapshot for shard, each in enumerate(self.headers) if each.snapshot}
         origins = {tuple(snapshot.origin) for snapshot in snapshots.values() if snapshot.origin}
         if len(origins) > 1:
             raise FatalError(
-                f"the shards of {name} in Redis come from different runs: their origins differ. {WAYS_BACK}"
+                f"the shards of {self.name} in Redis come from different runs: their origins differ. {WAYS_BACK}"
             )
         if origins:
-            self.engine.anchor(np.array(origins.pop()))
+            self.require_origin(np.array(origins.pop()))
         for shard, snapshot in snapshots.items():
             self._load_shard(shard, snapshot)
         if self.engine.origin is not None:
-            if not (self.engine.estimator.frozen and getattr(spec.options, "start", None)):
+            if not (self.engine.estimator.frozen and getattr(self.engine.spec.options, "start", None)):
                 self.table.params[:] = self.codec.params(max(snapshots.values(), key=lambda each: each.seen))
             self.engine.solve()
+
+    def refresh(self) -> bool:
+        """Drop the records and all changes, and catch up with Redis. False if the state was reset or lost meanwhile."""
+        table, headers = self.table, self.read_headers()
+        if any(old.snapshot and not new.snapshot for old, new in zip(self.headers, headers, strict=True)):
+            return False
+        origins = {tuple(each.snapshot.origin) for each in headers if each.snapshot and each.snapshot.origin}
+        if origins != (set() if self.engine.origin is None else {tuple(self.engine.origin)}):
+            return False
+        changed = bool(table.changed.any())
+        table.release(np.flatnonzero(table.shard_of != FREE))
+        for shard, checksums in enumerate(self._pages):
+            if pages := table.dump_pages(shard, changed_only=True):
+                checksums |= dict.fromkeys(pages, -1)
+                changed = True
+        if changed or [each.token for each in headers] != [each.token for each in self.headers]:
+            self.headers = headers
+            self._load_snapshots()
+        return True
 
     def read_headers(self) -> list[ShardHeader]:
         """Read the snapshots, and refuse those that do not fit the config."""
@@ -87,8 +108,11 @@ class SnapshotReader:
             raise RetriableError(f"another worker has given {self.name} another origin, after Redis lost the first")
 
     def _load_shard(self, shard: int, snapshot: Snapshot) -> None:
-        """The sums, and the pages that have changed. A page that is newer than the snapshot is read again next time."""
         self.table.sums[shard] = self.codec.sums(snapshot)
+        self._load_pages(shard, snapshot)
+
+    def _load_pages(self, shard: int, snapshot: Snapshot) -> None:
+        """Those that have changed. A page that is newer than the snapshot is read again next time."""
         known = self._pages[shard]
         if changed := [name for name in known | snapshot.pages if known.get(name) != snapshot.pages.get(name)]:
             pages = self._store.read_pages(self.name, shard, changed)
@@ -100,28 +124,38 @@ class SnapshotReader:
         """When the latest snapshot was written, in epoch seconds."""
         return max((each.snapshot.written_at for each in self.headers if each.snapshot), default=None)
 
-    def load(self, ids: Sequence[str]) -> dict[int, bytes]:
-        """Admit distinct individuals that have no slot, with their records if any. Returns the shards' tokens."""
-        return self.fill(self.table.admit(ids, self.table.shards_of(ids)))
-
-    def fill(self, slots: Ints) -> dict[int, bytes]:
-        """Read the records, if any, of slots that were just admitted. Returns the shards' tokens."""
-        shards = self.table.shard_of[slots]
-        slots_by_shard = {shard: slots[shards == shard] for shard in np.unique(shards).tolist()}
-        wanted = {shard: self.table.ids[own].tolist() for shard, own in slots_by_shard.items()}
-        replies = self._store.read(self.name, wanted)
-        for shard, (_, replied) in replies.items():
-            found = np.flatnonzero([record is not None for record in replied])
-            stored = [record for record in replied if record is not None]
-            self._place(slots_by_shard[shard][found], self._decode(shard, select(wanted[shard], found), stored))
-        return {shard: token for shard, (token, _) in replies.items()}
+    def load(self, individual: str) -> None:
+        """Admit one individual, with their record if they have one. Workers may be writing meanwhile."""
+        (shard,) = self.table.shards_of([individual]).tolist()
+        _, (record,) = self._store.read(self.name, {shard: [individual]})[shard]
+        if record is not None:
+            self._catch_up(shard)
+            self._place(self.table.admit([individual], shard), self._decode(shard, [individual], [record]))
 
     def load_all(self, advance: Callable[[int], object]) -> None:
         """Admit every record. While workers run, this sees each record at some moment of the scan."""
         for shard in range(len(self.table.sums)):
             for ids, records in self.scan(shard):
+                self._catch_up(shard)
                 self._place(self.table.admit(ids, shard), records)
                 advance(len(ids))
+
+    def _catch_up(self, shard: int) -> None:
+        """A record that was just read may refer to what its shard's pages have gained since the snapshot."""
+        if self.table.attachments and (snapshot := self._store.snapshot(self.name, shard)):
+            self._load_pages(shard, snapshot)
+
+    def fill(self, slots: Ints, verify: Callable[[dict[int, bytes]], None]) -> None:
+        """Read the records, if any, of slots that were just admitted. `verify` first sees the shards' tokens."""
+        shards = self.table.shard_of[slots]
+        slots_by_shard = {shard: slots[shards == shard] for shard in np.unique(shards).tolist()}
+        wanted = {shard: self.table.ids[own].tolist() for shard, own in slots_by_shard.items()}
+        replies = self._store.read(self.name, wanted)
+        verify({shard: token for shard, (token, _) in replies.items()})
+        for shard, (_, replied) in replies.items():
+            found = np.flatnonzero([record is not None for record in replied])
+            stored = [record for record in replied if record is not None]
+            self._place(slots_by_shard[shard][found], self._decode(shard, select(wanted[shard], found), stored))
 
     def scan(self, shard: int) -> Iterator[tuple[list[str], Records]]:
         for stored in self._store.scan_all(self.name, shard):

@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -18,6 +19,8 @@ from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
 from semastream_models.runtime import InvalidEventError, Summary
 
+_STRANGER = "?"  # stands in for an id, and is never looked up
+
 
 class Lookups:
     """Safe on any thread. Every method blocks on Redis."""
@@ -25,7 +28,8 @@ class Lookups:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._store: RedisStateStore | None = None
-        self._connecting = threading.Lock()
+        self._readers: dict[str, SnapshotReader] = {}
+        self._lock = threading.Lock()
         self._decoders = {
             name: Decoder({name: model.model_copy(update={"when": {}})}, config.limits)
             for name, model in config.models.items()
@@ -37,7 +41,7 @@ class Lookups:
 
     def individual(self, name: str, individual: str) -> Summary | None:
         with self._open(name) as stored:
-            stored.load([individual])
+            stored.load(individual)
             found = stored.engine.individual(individual)
             return found and {"model": name, "id": individual, **found, **_staleness(stored)}
 
@@ -47,7 +51,8 @@ class Lookups:
         if group not in (spec.id_field, *(factor.name for factor in spec.design.factors)):
             return None
         with self._open(name) as stored:
-            stored.load([level] if group == spec.id_field else [])
+            if group == spec.id_field:
+                stored.load(level)
             found = stored.engine.level(group, level)
             return found and {"model": name, "group": group, "level": level, **found, **_staleness(stored)}
 
@@ -57,10 +62,8 @@ class Lookups:
         event = decoder.reader.read(body) or {}
         if event.get(OPERATION) is not None:
             raise InvalidEventError(Reason.UNKNOWN_OPERATION, f"a lookup changes nothing, so it takes no {OPERATION}")
-        anonymous = model.id_field is None or fields_of([event]).field(model.id_field).absent()[0]
-        if anonymous and model.id_field is not None:
-            event[model.id_field] = "?"
-        event[model.design.formula.response] = 0
+        anonymous = not _has_any(event, model.id_fields)
+        event |= dict.fromkeys(model.response_fields) | dict.fromkeys(model.id_fields if anonymous else (), _STRANGER)
         decoded = decoder.decode_fields(fields_of([event]), np.zeros(1, dtype=np.int64))
         for rejection in decoded.rejections:
             raise InvalidEventError(rejection.reason, rejection.detail)
@@ -68,20 +71,30 @@ class Lookups:
         rows.y[:] = np.nan
         with self._open(name) as stored:
             known = [] if ids is None or anonymous else ids
-            stored.load(known)
+            for individual in known:
+                stored.load(individual)
             out, estimator = stored.engine.apply(ids, rows), stored.engine.estimator
             (encoded,) = predictions.encode(name, estimator, known or None, rows.y, out, {}, passthrough, rows.groups)
             return msgspec.json.decode(encoded, type=dict[str, msgspec.Raw]) | _staleness(stored)
 
     @contextmanager
     def _open(self, name: str) -> Iterator[SnapshotReader]:
-        with self._connecting:
-            store = self._store = self._store or RedisStateStore(self._config)
-        try:
-            yield SnapshotReader(self._config, name, store)
-        except RetriableError:
-            self._store = None
-            raise
+        """Readers are kept, so that only the pages which have changed are read again."""
+        with self._lock:
+            try:
+                self._store = self._store or RedisStateStore(self._config)
+                reader = self._readers.pop(name, None)
+                if reader is None or not reader.refresh():
+                    reader = SnapshotReader(self._config, name, self._store)
+                yield reader
+                self._readers[name] = reader
+            except RetriableError:
+                self._store, self._readers = None, {}
+                raise
+
+
+def _has_any(event: dict[str, Any], names: Iterable[str]) -> bool:
+    return not all(fields_of([event]).field(name).absent()[0] for name in names)
 
 
 def _staleness(stored: SnapshotReader) -> Summary:
