@@ -2,10 +2,10 @@
 version: "3.9"
 
 x-semastream: &semastream
-  build: .
   image: semastream
+  read_only: true
   volumes:
-    - ./config/smart-scale.toml:/etc/semastream/config.toml:ro
+    - ./config/playground.toml:/etc/semastream/config.toml:ro
   environment:
     SEMASTREAM_KAFKA__BOOTSTRAP_SERVERS: kafka:9092
     SEMASTREAM_REDIS__URL: redis://redis:6379/0
@@ -47,6 +47,7 @@ services:
 
   worker:
     <<: *semastream
+    build: .
     ports: ["127.0.0.1:9108:9108"]
     restart: on-failure:3
     stop_grace_period: 30s
@@ -54,8 +55,10 @@ services:
       kafka: { condition: service_healthy }
       redis: { condition: service_healthy }
 
+  # It runs the image that `worker` builds.
   traffic:
     <<: *semastream
+    pull_policy: never
     command: ["simulate", "smart-scale", "-c", "/etc/semastream/config.toml", "--rate", "200", "--events", "17280000"]
     healthcheck: { disable: true }
     depends_on:
