@@ -1,0 +1,39 @@
+"""Every kernel on a little data. `make test-kernels` also runs this as plain Python, and with bounds checks."""
+
+import json
+
+import numpy as np
+import pytest
+
+from semastream.codec import predictions
+from semastream.codec.events.decoder import Decoder
+from semastream.config import validate
+from semastream_models.engine import Engine
+from semastream_models.numeric.jit import COMPILED
+from semastream_models.simulate import SCENARIOS
+from semastream_models.state.arrays import PREDICTED
+from tests.models.streams import assert_sums_agree
+
+# NumPy warns where compiled code silently gives infinity.
+pytestmark = [] if COMPILED else pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+CASES = {name: (name, {}) for name in SCENARIOS if name not in ("sema-a", "sema-c", "sema-d", "smart-scale")}
+CASES |= {"sema-paper": ("sema-a", {"method": "paper"}), "ofmlr-paper": ("ofmlr", {"method": "paper"})}
+
+
+@pytest.mark.parametrize(("name", "options"), CASES.values(), ids=CASES)
+def test_events_become_predictions(name, options):
+    scenario = SCENARIOS[name](individuals=5, seed=1)
+    config = validate({"models": {"m": scenario.model | options | {"half_life": 500}}})
+    spec, columns = config.models["m"].spec, {key: each.tolist() for key, each in scenario.draw(100).items()}
+    events = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    events.append({"_op": "forget", spec.id_field: events[0][spec.id_field]})
+    decoded = Decoder.of(config).decode([json.dumps(event).encode() for event in events]).events["m"]
+
+    engine = Engine(spec)
+    out, rows = engine.apply(decoded.ids, decoded.rows)[:-1], decoded.rows.take(slice(-1))
+    encoded = predictions.encode("m", engine.estimator, decoded.ids[:-1], rows.y, out, {}, None, rows.groups)
+    assert [json.loads(each)["predicted"] for each in encoded] == out[:, PREDICTED].tolist()
+    assert np.isfinite(out[:, PREDICTED]).all()
+    assert engine.summary()["n"] == 100 - decoded.ids[:-1].count(decoded.ids[0])
+    assert_sums_agree(engine, 1e-6)

@@ -1,0 +1,46 @@
+"""Machine code is never stale, and a cache that cannot be written does no harm."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+FILES = {
+    "constants.py": "FACTOR = 2\n",
+    "parts.py": "from semastream_models.numeric.jit import jit\n\n@jit\ndef shift(x):\n    return x + 1\n",
+    "kernels.py": (
+        "from semastream_models.numeric.jit import lean_kernel\n"
+        "from scratch import parts\nfrom scratch.constants import FACTOR\n\n"
+        "@lean_kernel\ndef run(x):\n    return FACTOR * parts.shift(x)\n"
+    ),
+}
+
+
+@pytest.fixture
+def package(tmp_path):
+    (folder := tmp_path / "scratch").mkdir()
+    for name, source in FILES.items():
+        (folder / name).write_text(source)
+    return folder
+
+
+def run(package, cache):
+    """The kernel's result for 10, and how often it came from the cache."""
+    script = "from scratch.kernels import run; print(run(10), run.stats.cache_hits.total())"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "NUMBA_DISABLE_JIT": "0"}
+    printed = subprocess.check_output([sys.executable, "-B", "-c", script], cwd=package.parent, env=environment)
+    return tuple(map(int, printed.split()))
+
+
+@pytest.mark.thorough
+def test_an_edit_in_another_file_gives_new_machine_code(package, tmp_path):
+    assert [run(package, tmp_path / "cache") for _ in range(2)] == [(22, 0), (22, 1)]
+    (package / "parts.py").write_text(FILES["parts.py"].replace("+ 1", "+ 5"))
+    assert run(package, tmp_path / "cache") == (30, 0)
+    (package / "constants.py").write_text("FACTOR = 3\n")
+    assert run(package, tmp_path / "cache") == (45, 0)
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(package):
+    assert run(package, package / "parts.py" / "below a file") == (22, 0)
