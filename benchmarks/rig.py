@@ -1,7 +1,11 @@
 """Running a contender through a full topic, and watching it from outside."""
 
+import io
 import json
+import os
+import subprocess
 import sys
+import tarfile
 import time
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -16,6 +20,7 @@ from tests.servers.deployment import Deployment
 from tests.servers.process import Process
 
 HERE = Path(__file__).parent
+FIRST_RELEASE = "6041858"
 PEER = [HERE.parent / ".cache/peer/bin/python", HERE / "peer.py"]
 BARE = [sys.executable, HERE / "bare_loop.py"]
 
@@ -45,17 +50,33 @@ class Trace(NamedTuple):
 class Rig:
     def __init__(self, folder, brokers, redis):
         self.folder, self.brokers, self.redis = folder, brokers, redis
+        self._topics, self._warm = {}, set()
 
-    def topic(self, events, individuals):
-        return workload.fill(
-            Deployment(self.folder, self.brokers, {"sema": workload.SEMA}), events, individuals
-        ), events
+    def topic(self, events, individuals, form=workload.flat):
+        """A full topic, and how many events it has. It is made once."""
+        if (key := (events, individuals, form)) not in self._topics:
+            self._topics[key] = workload.fill(Deployment(self.folder, self.brokers, {"sema": workload.SEMA}), *key)
+        return self._topics[key], events
+
+    def warm_up(self, run, kind_of_load):
+        if kind_of_load not in self._warm:
+            self._warm.add(kind_of_load)
+            run()
+
+    def first_release(self):
+        """The environment in which a command runs the first release's code."""
+        folder = HERE.parent / ".cache" / FIRST_RELEASE
+        if not folder.exists():
+            archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "models", "service"], cwd=HERE.parent)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder, filter="data")
+        return {"PYTHONPATH": f"{folder}/models{os.pathsep}{folder}/service"}
 
     @contextmanager
-    def deployment(self, model, topic=None):
+    def deployment(self, model, topic=None, **sections):
         """A deployment with default settings on an empty Redis. Its topics are deleted afterwards."""
         self.redis.flushall()
-        with Deployment(self.folder, self.brokers, {"model": model}) as deployment:
+        with Deployment(self.folder, self.brokers, {"model": model}, **sections) as deployment:
             if topic is not None:
                 deployment.configure(kafka={"input_topic": topic})
             deployment.create_topic(deployment.output, deployment.config.kafka.partitions)
@@ -63,10 +84,10 @@ class Rig:
         for future in deployment.admin.delete_topics([deployment.output, deployment.config.shard_topic]).values():
             future.exception()
 
-    def service(self, model, topic, *, workers=1, after=lambda deployment: None):
+    def service(self, model, topic, *, workers=1, after=lambda deployment: None, environment=None, **sections):
         """The trace of a run, and what `after` makes of the deployment once its workers have stopped."""
-        with self.deployment(model, topic[0]) as deployment:
-            trace = watch(deployment, [deployment.launch() for _ in range(workers)], topic[1])
+        with self.deployment(model, topic[0], **sections) as deployment:
+            trace = watch(deployment, [deployment.launch(environment=environment) for _ in range(workers)], topic[1])
             for worker in deployment.workers:
                 assert worker.stop() == 0, worker.output
             return trace, after(deployment)
