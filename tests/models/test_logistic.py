@@ -40,7 +40,8 @@ def test_random_slopes_are_recovered():
 def test_the_kernel_matches_moments_as_dense_quadrature_does():
     start = {"fixed": {"(Intercept)": -0.7}, "phi": [[2.0]]}
     outcomes = [1, 0, 0, 1, 1, 1, 0, 1, 1, 1]
-    got = Learner("logistic", "y ~ (1 | id)", start=start, learn="individuals").learn({"id": [0] * 10, "y": outcomes})
+    learner = Learner("logistic", "y ~ (1 | id)", start=start, learn="individuals", recent_events=0)
+    got = learner.learn({"id": [0] * 10, "y": outcomes})
     grid, mean, variance = np.linspace(-15, 15, 6001), -0.7, 2.0
     for row, y in enumerate(outcomes):
         prior = np.exp(-((grid - mean) ** 2) / variance / 2)

@@ -7,14 +7,16 @@ import numpy as np
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Estimator
-from semastream_models.estimators.mixed.base import LinearOptions
-from semastream_models.estimators.mixed.logistic import Logistic
+from semastream_models.estimators.mixed.glmm import Glmm
+from semastream_models.estimators.mixed.options import GlmmOptions, SemaOptions
 from semastream_models.estimators.mixed.paper import PaperSema
-from semastream_models.estimators.mixed.sema import Sema, SemaOptions
+from semastream_models.estimators.mixed.sema import Sema
 from semastream_models.estimators.mixture.ofmlr import Ofmlr, OfmlrOptions
 from semastream_models.estimators.shrinkage import Shrinkage, ShrinkageOptions
 from semastream_models.families.binomial import BINOMIAL
 from semastream_models.families.gaussian import GAUSSIAN
+from semastream_models.families.negative_binomial import NEGATIVE_BINOMIAL
+from semastream_models.families.poisson import POISSON
 from semastream_models.numeric.jit import Floats
 from semastream_models.spec.design import Design
 from semastream_models.spec.family import Family
@@ -37,7 +39,9 @@ KINDS = {
     "sema": Kind(GAUSSIAN, SemaOptions, _sema),
     "ofmlr": Kind(BINOMIAL, OfmlrOptions, Ofmlr),
     "shrinkage": Kind(BINOMIAL, ShrinkageOptions, Shrinkage),
-    "logistic": Kind(BINOMIAL, LinearOptions, Logistic),
+    "logistic": Kind(BINOMIAL, GlmmOptions, Glmm),
+    "poisson": Kind(POISSON, GlmmOptions, Glmm),
+    "negative_binomial": Kind(NEGATIVE_BINOMIAL, GlmmOptions, Glmm),
 }
 
 
@@ -45,7 +49,8 @@ def define(kind: str, formula: str, levels: Mapping[str, Sequence[str]] | None =
     """Check a model. Raises ModelError, or pydantic's ValidationError for an option: both are ValueErrors."""
     if kind not in KINDS:
         raise ModelError(f"unknown kind {kind!r}: choose from {', '.join(KINDS)}")
-    spec = ModelSpec(kind, KINDS[kind].family, Design(formula, levels), KINDS[kind].options.model_validate(options))
+    checked = KINDS[kind].options.model_validate(options)
+    spec = ModelSpec(kind, KINDS[kind].family, Design(formula, levels, checked), checked)
     build(spec)
     return spec
 

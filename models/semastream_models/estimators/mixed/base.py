@@ -1,85 +1,71 @@
-"""What SEMA, the paper's method and the mixed logistic model have in common."""
+"""What the mixed models with one grouping factor have in common."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, PositiveFloat
 
-from semastream_models.errors import ModelError
-from semastream_models.estimators.base import Estimator, Summary
+from semastream_models.estimators.base import Criterion, Estimator, Summary
 from semastream_models.estimators.mixed import records as kernels
+from semastream_models.estimators.mixed.blocks import within_blocks
+from semastream_models.estimators.mixed.fit import Fit, Optimum
 from semastream_models.estimators.mixed.layout import KernelLayout, Params, Sums, layouts, scratch, watched_sums
+from semastream_models.estimators.mixed.options import LinearOptions, Start, read_start
+from semastream_models.estimators.mixed.present import criteria, describe_effects, fixed_effects, random_terms
 from semastream_models.estimators.mixed.report import report
-from semastream_models.families.binomial import BINOMIAL
-from semastream_models.numeric.jit import Flags, Floats, Ints
-from semastream_models.numeric.matrices import inverse, root, unaliased, whitener
+from semastream_models.estimators.warnings import Warnings, check_converged, check_groups
+from semastream_models.families.base import likelihood_of
+from semastream_models.families.gaussian import GAUSSIAN
+from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.numeric.matrices import inverse, root, unaliased
 from semastream_models.numeric.vectors import pack, packed_indices, unpack
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.options import Options
 from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import CLOCK, PENDING, SEEN, N, State
+from semastream_models.state.arrays import CLOCK, FREE, INDIVIDUALS, PENDING, SEEN, N, State
 from semastream_models.state.decay import decay_factor
 
-SINGULAR = 1e-8
-"""A fit is singular if some direction of the effects adds less than this share of σ². lme4's 1e-4, squared."""
 CONVERGENCE_WINDOW = 1000
 _CANCELLATION = 1e7
-
-
-class Start(BaseModel):
-    """Start values, in the user's units and under the keys of a summary."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    fixed: dict[str, float] = {}
-    phi: list[list[float]] | None = None
-    sigma2: PositiveFloat = 1.0
-
-
-class LinearOptions(Options):
-    adjustable: ClassVar[frozenset[str]] = Options.adjustable | {"start"}
-
-    start: Start | None = None
+_ADOPTION_PASSES = 4
+FEW_INDIVIDUALS, FEW_EVENTS, _MAX_PASSES = 200, 4000, 10
+# Live estimates have not converged if the sums put a fixed effect so many standard errors from where it is.
+_UNSETTLED, _EVENTS_TO_SETTLE = 3.0, 30
 
 
 LinearOptionsT = TypeVar("LinearOptionsT", bound=LinearOptions)
 
 
-class Fit(NamedTuple):
-    """Parameters about the origin."""
-
-    beta: Floats
-    gamma: Floats
-    sigma2: float
-    covariance: Floats
-    """Of β, over σ². Zero for the columns that are left out."""
-
-    @property
-    def used(self) -> Flags:
-        return self.covariance.diagonal() > 0.0
-
-
 class Linear(Estimator[LinearOptionsT]):
     """A model that keeps the records of layout.py. A subclass brings its kernel and its estimator."""
 
-    def __init__(self, spec: ModelSpec, origin: Floats, extra: Sequence[Hashable] = ()) -> None:
+    needs_repeats = True
+    """Whether the effects can be told from the response's own variance only by an individual's repeated events."""
+
+    def __init__(
+        self, spec: ModelSpec, origin: Floats, extra: Sequence[Hashable] = (), events: Sequence[Hashable] = ()
+    ) -> None:
         super().__init__(spec, origin)
         design, options = self.design, self.options
-        self.record, self.sums, self.params = layouts(design, extra)
+        self.record, self.sums, self.params = layouts(design, extra, events)
+        self.weighted = spec.weighted
+        self.likelihood = likelihood_of(spec)
+        self.blocks = design.factors[0].blocks if design.factors else ()
         self.details = design.random.names
         self.centring = design.centring(origin)
-        ones = None if self.family is BINOMIAL else design.fixed.ones
+        ones = design.fixed.ones if self.family is GAUSSIAN else None
         self._beta_offset = np.zeros(len(design.fixed)) if ones is None else origin[-1] * ones
 
         width, one = len(design.joint) + 1, design.joint.products.index(())
         z = np.array([design.joint.products.index(column) for column in design.random.products], dtype=np.int64)
+        weights = int(packed_indices(width)[one, one])
         self.layout = KernelLayout(
             fixed=len(design.fixed),
             width=width,
-            one=int(packed_indices(width)[one, one]),
+            one=weights,
+            count=self.record["gram"].start + weights,
+            kept=0,
             z=z.astype(np.uint64),
             z_rows=packed_indices(width)[z].astype(np.uint64),
             watched=watched_sums(self.sums, width, len(z)),
@@ -109,23 +95,20 @@ class Linear(Estimator[LinearOptionsT]):
     def store_intervals(self, fit: Fit, sums: Sums, params: Floats) -> None:
         """Write what the kernel needs for intervals."""
 
+    @abstractmethod
+    def check_response(self, rows: int, fit: Fit, sums: Sums, *, refitted: bool) -> Warnings:
+        """The warnings that depend on the family."""
+
     def columns(self, rows: Rows) -> Floats:
         return self.design.joint.matrix(rows.values, self.centring.origin)
 
     def started(self, start: Start) -> Floats:
-        """Parameters from start values. What is left out is zero for β, and the identity for Φ."""
-        names, size = self.design.fixed.names, len(self.details)
-        if unknown := sorted(start.fixed.keys() - set(names)):
-            raise ModelError(f"start.fixed names {unknown[0]!r}, but the fixed effects are {', '.join(names)}")
-        if start.phi is not None and [len(row) for row in start.phi] != [size] * size:
-            raise ModelError(f"start.phi must be {size} by {size}, for {', '.join(self.details)}")
-        phi = np.eye(size) if start.phi is None else np.reshape(start.phi, (size, size))
-        if not np.allclose(root(phi) @ root(phi).T, phi):
-            raise ModelError("start.phi must be symmetric and positive semidefinite")
+        """Parameters from start values."""
+        beta, phi = read_start(start, self.spec)
         back = self.design.centring(-self.centring.origin)
         params = np.zeros(self.params.size)
         parts = self.parts(params)
-        parts.beta[:] = back.fixed @ (np.array([start.fixed.get(name, 0.0) for name in names]) - self._beta_offset)
+        parts.beta[:] = back.fixed @ (beta - self._beta_offset)
         parts.root[:] = (back.random @ root(phi / start.sigma2)).ravel()
         parts.sigma2[0], parts.half_width[0] = start.sigma2, 1.96 * math.sqrt(start.sigma2)
         return params
@@ -140,13 +123,23 @@ class Linear(Estimator[LinearOptionsT]):
         sums = self.totals(state)
         if not self.frozen and state.sums[:, N].any() and sums.gram[self.layout.one] > 0.0:
             fit = self.estimate(sums, cautious=True)
-            self.store(fit, state.params)
-            self.store_intervals(fit, sums, state.params)
+            self.store(fit, sums, state.params)
 
     def update_parameters(self, state: State) -> None:
         before = state.params.copy()
         super().update_parameters(state)
+        if self.details and not self.frozen and len(slots := _all_of_few_records(state)):
+            self.converge(state, slots)
         self.track_convergence(before, state)
+
+    def converge(self, state: State, slots: Ints) -> None:
+        """While the records are few, it is cheap to sweep them all and solve again until nothing moves."""
+        for _ in range(_MAX_PASSES):
+            before = self.current(state.params.copy())
+            self.sweep(state, slots)
+            self.solve(state)
+            if self.current(state.params).is_close(before):
+                return
 
     def track_convergence(self, before: Floats, state: State) -> None:
         """Thesis (4.18) for β, Φ and σ²: the mean absolute change per event, over a smooth window."""
@@ -157,10 +150,27 @@ class Linear(Estimator[LinearOptionsT]):
         average = state.params[self.params["convergence"]]
         average += (change - average) * min(events / window, 1.0)
 
-    def store(self, fit: Fit, params: Floats) -> None:
+    def store(self, fit: Fit, sums: Sums, params: Floats) -> None:
+        """Make a fit the one that the kernel predicts with."""
         parts = self.parts(params)
-        parts.beta[:], parts.root[:], parts.sigma2[0] = fit.beta, root(fit.gamma).ravel(), fit.sigma2
+        parts.beta[:], parts.root[:] = fit.beta, root(fit.gamma).ravel()
+        parts.sigma2[0], parts.dispersion[0] = fit.sigma2, fit.dispersion
         self.store_covariance(fit.covariance, params)
+        self.store_intervals(fit, sums, params)
+
+    def adopt(self, state: State, summary: Summary) -> None:
+        """Predict with a refit's estimates, and renew the records in memory under them, to go on from there."""
+        start = Start(**{key: summary[key] for key in ("fixed", "phi", "sigma2", "theta") if key in summary})
+        fit, slots = (
+            self.current(self.started(start)),
+            np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0)),
+        )
+        for _ in range(_ADOPTION_PASSES):
+            sums = self.totals(state)
+            Linear.store(
+                self, fit._replace(covariance=self.estimate(sums, cautious=True).covariance), sums, state.params
+            )
+            self.sweep(state, slots)
 
     def store_covariance(self, covariance: Floats, params: Floats) -> None:
         params[self.params["covariance"]] = pack(covariance * self._doubling)
@@ -170,7 +180,8 @@ class Linear(Estimator[LinearOptionsT]):
         """The fit that the kernel is predicting with."""
         parts = self.parts(params)
         half = parts.root.reshape(self._zz.shape)
-        return Fit(parts.beta, half @ half.T, float(parts.sigma2[0]), unpack(parts.covariance) / self._doubling)
+        covariance = unpack(parts.covariance) / self._doubling
+        return Fit(parts.beta, half @ half.T, float(parts.sigma2[0]), covariance, float(parts.dispersion[0]))
 
     def least_squares(
         self, sums: Sums, ridge: Floats | float = 0.0, *, most: int | None = None, keep_aliased: bool = False
@@ -189,9 +200,17 @@ class Linear(Estimator[LinearOptionsT]):
         combination[: len(beta)], combination[-1] = -beta, 1.0
         return max(float(combination @ unpack(sums.h) @ combination), 0.0)
 
-    def mean_zz(self, gram: Floats) -> Floats:
+    def mean_zz(self, sums: Sums) -> Floats:
         """The mean of zz' over events."""
-        return np.asarray(gram[self._zz] / max(gram[self.layout.one], 1e-300))
+        return np.asarray(sums.gram[self._zz] / max(self.events(sums), 1e-300))
+
+    def neutral(self, mean_zz: Floats) -> Floats:
+        """The Γ under which the effects add a variance of one, in equal shares."""
+        return inverse(mean_zz * within_blocks(self.blocks)) / max(len(mean_zz), 1)
+
+    def events(self, sums: Sums) -> float:
+        """How many events of unit weight the sums amount to."""
+        return float(sums.gram[self.layout.one])
 
     def total_a(self, sums: Sums) -> Floats:
         """Σ Z'RZ."""
@@ -226,36 +245,68 @@ class Linear(Estimator[LinearOptionsT]):
         learned = state.sums[:, N].any() and sums.gram[self.layout.one] > 0.0
         fit = self.live_fit(state, sums) if learned else self.current(state.params)
         convergence = state.params[self.params["convergence"]].tolist()
-        return {
-            **self.heading(state),
-            "estimate": "frozen" if self.frozen else "live",
-            **self.present(fit, sums.gram),
+        summary = self.present(self.heading(state), "frozen" if self.frozen else "live", fit, sums)
+        summary["warnings"] += check_converged(not learned or self._has_settled(state, sums))
+        return summary | {
             "loglik": self.loglik(sums, fit) if learned else None,
             "convergence": dict(zip(("fixed", "phi", "sigma2"), convergence, strict=True)),
         }
 
-    def present(self, fit: Fit, gram: Floats) -> Summary:
+    def _has_settled(self, state: State, sums: Sums) -> bool:
+        if self.frozen or not state.params[self.params["rank"]].any() or state.sums[:, N].sum() < _EVENTS_TO_SETTLE:
+            return True
+        fit = self.estimate(sums, cautious=True)
+        gap = (fit.beta - self.parts(state.params).beta) ** 2
+        return bool((gap <= _UNSETTLED**2 * max(fit.sigma2, 1e-20) * fit.covariance.diagonal())[fit.used].all())
+
+    def present(self, heading: Summary, estimate: str, fit: Fit, sums: Sums) -> Summary:
         """A fit in the user's units. An aliased term has a coefficient of zero and no standard error."""
-        names, shift, mean_zz = self.design.fixed.names, self.centring.fixed, self.mean_zz(gram)
+        names, shift = self.design.fixed.names, self.centring.fixed
         beta, phi, _ = self.in_user_units(fit)
-        errors = np.sqrt((fit.sigma2 * (shift @ fit.covariance * shift).sum(axis=1)).clip(min=0.0))
-        white = whitener(mean_zz)
-        added = np.linalg.eigvalsh(white.T @ mean_zz @ fit.gamma @ mean_zz @ white)
-        residual = math.pi**2 / 3 if self.family is BINOMIAL else 1.0
-        estimable = unaliased(unpack(gram)[: len(names), : len(names)])
+        estimable = unaliased(unpack(sums.gram)[: len(names), : len(names)])
+        random = random_terms(self.design.factors[0], phi, heading["individuals"]) if self.details else []
+        warnings = check_groups(heading["n"], random, needs_repeats=self.needs_repeats)
         return {
-            "fixed": dict(zip(names, beta.tolist(), strict=True)),
-            "se": {
-                name: float(error) if used else None for name, error, used in zip(names, errors, fit.used, strict=True)
-            },
-            "aliased": [name for name, ok in zip(names, estimable, strict=True) if not ok],
-            "group": self.design.formula.group,
+            **heading,
+            "estimate": estimate,
+            "family": self.family.name,
+            **fixed_effects(names, beta, fit.sigma2 * shift @ fit.covariance @ shift.T, fit.used, estimable),
+            "group": self.id_field if self.details else None,
             "random_terms": list(self.details),
             "phi": phi.tolist(),
-            **({} if self.family is BINOMIAL else {"sigma2": fit.sigma2}),
-            "icc": max(float(added.sum() / (added.sum() + residual)), 0.0),
-            "singular": bool(len(added) < len(self.details) or (added < SINGULAR).any()),
+            "random": random,
+            **({"sigma2": fit.sigma2} if self.family is GAUSSIAN else {}),
+            **({"theta": 1.0 / fit.dispersion} if self.likelihood.has_theta else {}),
+            **describe_effects(fit.gamma, self.mean_zz(sums), self.blocks, self.likelihood.link_variance),
+            "warnings": warnings + self.check_response(heading["n"], fit, sums, refitted=estimate in ("ml", "reml")),
         }
+
+    def present_refit(self, state: State, criterion: Criterion, optimum: Optimum, sums: Sums) -> Summary:
+        """A refit in the user's units, with lme4's information criteria."""
+        heading, fit = self.heading(state), optimum.fit
+        if self.id_field is not None:
+            counts = state.records[state.shard_of != FREE, N]
+            heading |= {"n": int(counts.sum()), "individuals": int(np.count_nonzero(counts))}
+        count = int(fit.used.sum()) + sum(size * (size + 1) // 2 for size in self.blocks)
+        count += self.family is GAUSSIAN or self.likelihood.has_theta
+        events = sums.weight[0] if self.decay.rate else heading["n"]
+        summary = self.present(heading, criterion, fit, sums)
+        summary["warnings"] += check_converged(optimum.converged)
+        return summary | criteria(optimum.loglik, count, events, optimum.converged)
+
+    def decayed_records(self, state: State) -> tuple[Floats, Floats]:
+        """The records in memory that hold events, and the weight that is left of each."""
+        records = state.records[(state.shard_of != FREE) & (state.records[:, N] > 0)]
+        return records, np.exp(-self.decay.rate * (state.sums[:, CLOCK].max() - records[:, CLOCK]))
+
+    def refit_data(self, state: State) -> tuple[Floats, Sums]:
+        """Each individual's G, and sums whose G and `extra` are added up afresh. Without ids, there is one G."""
+        sums = self.totals(state)
+        if self.id_field is None:
+            return sums.gram[None], sums
+        records, weights = self.decayed_records(state)
+        grams = records[:, self.record["gram"]] * weights[:, None]
+        return grams, sums._replace(gram=grams.sum(axis=0), extra=weights @ records[:, self.record["extra"]])
 
     def individual(self, state: State, slot: int) -> Summary:
         record, work, params = state.records[slot], scratch(self.layout), self.parts(state.params)
@@ -275,3 +326,13 @@ class Linear(Estimator[LinearOptionsT]):
     def in_user_units(self, fit: Fit) -> tuple[Floats, Floats, Floats]:
         beta, shift = self.centring.fixed @ fit.beta + self._beta_offset, self.centring.random
         return beta, fit.sigma2 * shift @ fit.gamma @ shift.T, np.array([fit.sigma2])
+
+
+def _all_of_few_records(state: State) -> Ints:
+    """The slots of every individual, if there are few of them, with few events, and all are in memory."""
+    individuals = state.sums[:, INDIVIDUALS].sum()
+    if individuals <= FEW_INDIVIDUALS and state.sums[:, N].sum() <= FEW_EVENTS:
+        slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+        if len(slots) == individuals:
+            return slots
+    return np.zeros(0, dtype=np.int64)

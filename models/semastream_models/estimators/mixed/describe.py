@@ -27,7 +27,7 @@ def describe(design: Design, gram: Floats, origin: Floats, y_origin: float) -> S
     correlation = (covariance / np.outer(deviations, deviations)).clip(-1.0, 1.0)
 
     eta2 = {}
-    for factor in design.levels:
+    for factor in design.variable_levels:
         if len(dummies := np.flatnonzero((variable_of == design.variables.index(factor)) & varies)):
             explained = (
                 correlation[0, dummies] @ inverse(correlation[np.ix_(dummies, dummies)]) @ correlation[dummies, 0]

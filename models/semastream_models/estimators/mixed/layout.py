@@ -1,7 +1,7 @@
-"""The layouts of the linear models, and the views of them that kernels use.
+"""The layouts of the mixed models, and the views of them that kernels use.
 
-W is an individual's rows over the joint columns of X and Z, then y. S = Z'Z. Γ = Φ / σ², and the Γ under which a record
-was last renewed is its working Γ. R = (I + ZΓZ')⁻¹, and e = y − Xβ.
+W is an individual's rows over the joint columns of X and Z, then y, each times the root of its weight. S = Z'Z.
+Γ = Φ / σ², and the Γ under which a record was last renewed is its working Γ. R = (I + ZΓZ')⁻¹, and e = y − Xβ.
 """
 
 from collections.abc import Hashable, Sequence
@@ -18,6 +18,7 @@ from semastream_models.state.decay import Decay
 from semastream_models.state.layout import SCALAR, Layout, grid, triangle
 
 _RESPONSE = ("response",)
+NODES = 21
 
 _RECORD_BODY, _SUMS_BODY, _PARAMS_BODY = len(RECORD_HEADER), len(SUMS_HEADER), len(PARAMS_HEADER)
 
@@ -32,6 +33,11 @@ class Record(NamedTuple):
     u: Floats  # Z'Re
     noise: Floats  # e'R²e and tr R²
     extra: Floats  # whatever else the model adds up over individuals
+    # The rest is empty, unless the model keeps recent events. See recent.py.
+    scored_at: Floats  # the record's clock when the next two were computed
+    scores: Floats  # a one, X'Re, and uu' − A: the individual's scores for β and, doubled, for Φ
+    working: Floats  # the share of the sites' precision that can still be revised, and the working Φ
+    events: Floats
 
 
 class Sums(NamedTuple):
@@ -49,6 +55,8 @@ class Sums(NamedTuple):
     extra: Floats
     peaks: Floats  # the highest value that each watched sum had before a subtraction
     powers: Floats  # of the columns of X, for a prior
+    scores: Floats  # their outer product
+    working: Floats
 
 
 class Params(NamedTuple):
@@ -61,7 +69,7 @@ class Params(NamedTuple):
     unseen: Floats  # for a column that has only been zero, the variance of its effect, over σ²
     half_width: Floats  # half the width of a 95% interval, for a prediction with variance σ²
     rank: Floats
-    curvature_damping: Floats  # for a binary response, the share of an event's curvature that is not believed
+    dispersion: Floats  # 1/θ, for a negative binomial
 
 
 class KernelLayout(NamedTuple):
@@ -70,6 +78,8 @@ class KernelLayout(NamedTuple):
     fixed: int
     width: int
     one: int  # where the packed G holds the sum of the weights
+    count: int  # where a record holds its number of events, decayed
+    kept: int  # how many recent events it holds
     z: Indices  # where the columns of Z stand in W
     z_rows: Indices  # where the packed G holds its rows for Z
     watched: Ints
@@ -99,11 +109,21 @@ class Workspace(NamedTuple):
     first: Floats
     second: Floats
     third: Floats
+    nodes: Floats  # for a quadrature: a row for each kept event, and one more
+    extra: Floats  # what the current event adds to its record's `extra`
 
 
-def layouts(design: Design, extra: Sequence[Hashable]) -> tuple[Layout, Layout, Layout]:
+def effect_labels(design: Design) -> list[Hashable]:
+    """A label for each column of Z. Two terms on one factor may have a column in common."""
+    columns = design.random.products
+    return [(column, columns[:at].count(column)) for at, column in enumerate(columns)]
+
+
+def layouts(
+    design: Design, extra: Sequence[Hashable], events: Sequence[Hashable] = ()
+) -> tuple[Layout, Layout, Layout]:
     """The layouts of a record, the sums and the parameters, in the order of the named tuples above."""
-    x, z, w = design.fixed.products, design.random.products, [*design.joint.products, _RESPONSE]
+    x, z, w = design.fixed.products, effect_labels(design), [*design.joint.products, _RESPONSE]
     gram, pairs, two = triangle(w), triangle(z), range(2)
     record = Layout(**RECORD_HEADER, gram=gram, k=pairs, a=pairs, b=pairs, u=z, noise=two, extra=extra)
     sums = Layout(
@@ -116,9 +136,11 @@ def layouts(design: Design, extra: Sequence[Hashable]) -> tuple[Layout, Layout, 
     params = Layout(
         **PARAMS_HEADER,
         **{"beta": x, "root": grid(z, z), "sigma2": SCALAR, "covariance": triangle(x), "unseen": x},
-        **{"half_width": SCALAR, "rank": SCALAR, "curvature_damping": SCALAR, "convergence": range(3)},
+        **{"half_width": SCALAR, "rank": SCALAR, "dispersion": SCALAR, "convergence": range(3)},
     )
-    return record, sums, params
+    scored_at, scores, working = (SCALAR, ["one", *x, *pairs], ["revisable", *pairs]) if events else ((), [], [])
+    record = record.extended(2, scored_at=scored_at, scores=scores, working=working, events=events)
+    return record, sums.extended(2, scores=triangle(scores), working=working), params
 
 
 def watched_sums(sums: Layout, width: int, random: int) -> Ints:
@@ -138,7 +160,10 @@ def scratch(layout: KernelLayout) -> Workspace:
     r, wide, narrow = len(layout.z), padded(layout.width), padded(len(layout.z))
     pairs = padded(r * (r + 1) // 2)
     vectors = [layout.record_edges[-1], max(wide, pairs) ** 2, wide, wide, narrow, narrow, narrow, pairs]
-    return Workspace._make(map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5]))
+    extra = np.diff(layout.record_edges)[_RECORD_BODY + Record._fields.index("extra")]
+    return Workspace._make(
+        map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5, (layout.kept + 1, NODES), extra])
+    )
 
 
 @jit_inline

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from semastream_models.estimators.mixed.base import Fit, Start
+from semastream_models.errors import ModelError
+from semastream_models.estimators.mixed.fit import Fit
 from semastream_models.estimators.mixed.layout import (
     KernelLayout,
     Params,
@@ -17,10 +18,11 @@ from semastream_models.estimators.mixed.layout import (
     record_parts,
     sums_parts,
 )
+from semastream_models.estimators.mixed.options import Start
 from semastream_models.estimators.mixed.records import downdate, forget, renew, residual_squares
 from semastream_models.estimators.mixed.sema import Sema, publish
 from semastream_models.estimators.mixed.steps import forecast, update, write_effects
-from semastream_models.estimators.priors import Z95
+from semastream_models.families.base import Z95
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
 from semastream_models.numeric.matrices import ALIASED, cholesky
 from semastream_models.numeric.vectors import add_scaled, dot, spread_out
@@ -111,10 +113,12 @@ def _run(
             continue
         record = record_at(state, slot, work.record)
         age = decay_step(layout.decay, state.sums, record, batch.time[row])
-        publish(layout, params, forecast(layout, record, params, batch.columns[row], age.kept, True, work), out)
+        ahead = forecast(layout, record, params, batch.columns[row], age.kept, True, work)
+        publish(layout, params, ahead, batch, row, work)
         learning = not math.isnan(batch.y[row])
         if learning:
-            update(layout, record, shard_sums, params, age, batch.y[row] - layout.y_origin, 1.0, True, work)
+            y = batch.y[row] - layout.y_origin - batch.offset[row]
+            update(layout, record, shard_sums, params, age, y, 1.0, True, work)
             count_event(state, record, slot, 0, 1.0 / (shard_sums[SEEN] + 1.0))
         out[UPDATED] = out[POPULATION] + write_effects(layout, record, params, out, work)
         if learning:
@@ -143,6 +147,8 @@ class PaperSema(Sema):
     def __init__(self, spec: ModelSpec, origin: Floats) -> None:
         design = spec.design
         extra = [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"]
+        if spec.weighted or any(len(factor.blocks) > 1 for factor in spec.design.factors):
+            raise ModelError('method = "paper" takes no weights, and only one random term: use the default method')
         super().__init__(spec, origin, extra)
         self._factor = np.zeros((len(design.fixed),) * 2)
 

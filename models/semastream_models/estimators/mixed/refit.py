@@ -10,20 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.estimators.base import Criterion
-from semastream_models.estimators.mixed.base import Fit
+from semastream_models.estimators.mixed.blocks import block_slices, whiten_blocks, within_blocks
+from semastream_models.estimators.mixed.fit import Fit, Optimum
 from semastream_models.estimators.mixed.layout import KernelLayout
 from semastream_models.numeric.jit import Floats
-from semastream_models.numeric.matrices import inverse_factor, root, unaliased, whitener
-from semastream_models.numeric.vectors import pack, unpack
+from semastream_models.numeric.matrices import inverse_factor, root, unaliased
+from semastream_models.numeric.vectors import unpack
 
 # A variance is set to zero if that costs less deviance than this.
 _NEGLIGIBLE = 1e-6
-
-
-class Optimum(NamedTuple):
-    fit: Fit
-    deviance: float
-    converged: bool
 
 
 class _Point(NamedTuple):
@@ -32,19 +27,30 @@ class _Point(NamedTuple):
     fit: Fit
 
 
-class _Profile:
+class Profile:
     """The profiled deviance, over random effects that are whitened so that their units do not matter."""
 
-    def __init__(self, layout: KernelLayout, grams: Floats, criterion: Criterion) -> None:
+    def __init__(
+        self, layout: KernelLayout, grams: Floats, events: float, blocks: tuple[int, ...], criterion: Criterion
+    ) -> None:
         total = grams.sum(axis=0)
         self._gram, self._fixed, self._reml = unpack(total), layout.fixed, criterion == "reml"
         self._used = unaliased(self._gram[: layout.fixed, : layout.fixed])
-        self._freedom = max(total[layout.one] - self._reml * self._used.sum(), 1e-9)
-        self.mean_zz = self._gram[np.ix_(layout.z, layout.z)] / total[layout.one]
-        self.white = whitener(self.mean_zz)
+        self._freedom = max(events - self._reml * self._used.sum(), 1e-9)
+        mean_zz = self._gram[np.ix_(layout.z, layout.z)] * within_blocks(blocks) / events
+        self.white, self.ranks = whiten_blocks(mean_zz, blocks)
+        self._back = self.white.T @ mean_zz
+        self.free = np.tri(sum(self.ranks), dtype=np.bool_) & within_blocks(self.ranks)
         self._gz = self.white.T @ grams[:, layout.z_rows]
         self._z = layout.z
         self._s = self._gz[:, :, layout.z] @ self.white
+
+    def root_of(self, gamma: Floats, floor: float = 0.0) -> Floats:
+        """The whitened root of Γ, with `floor` added to its variances."""
+        return root(self._back @ gamma @ self._back.T + floor * np.eye(len(self.free)))
+
+    def deviance(self, gamma: Floats) -> float:
+        return self.at(self.root_of(gamma)).deviance
 
     def at(self, half: Floats) -> _Point:
         """The deviance at Γ = half half', and its gradient with respect to `half`."""
@@ -69,25 +75,23 @@ class _Profile:
         return _Point(float(deviance), 2 * slope @ half, Fit(beta, gamma, float(sigma2), factor.T @ factor))
 
 
-def optimise(layout: KernelLayout, grams: Floats, guess: Floats, criterion: Criterion) -> Optimum:
-    """Fit to the packed G of every individual, from a guess at Γ and from a neutral start, and keep the better."""
-    profile = _Profile(layout, grams, criterion)
+def optimise(profile: Profile, guess: Floats) -> Optimum:
+    """Fit from a guess at Γ and from a neutral start, and keep the better."""
     size = profile.white.shape[1]
     if size == 0:
         point = profile.at(np.zeros((0, 0)))
-        return Optimum(point.fit, point.deviance, converged=True)
-    back = profile.white.T @ profile.mean_zz
+        return Optimum(point.fit, -point.deviance / 2, converged=True)
     # The gradient vanishes where a column of the root is zero, so no start may lie on the boundary.
-    starts = [root(back @ guess @ back.T + 1e-3 * np.eye(size)), np.eye(size)]
+    starts = [profile.root_of(guess, 1e-3), np.eye(size)]
     _, half, converged = min((_descend(profile, start) for start in starts), key=lambda result: result[0])
     best = _drop_negligible(profile, half)
-    return Optimum(best.fit, best.deviance, converged)
+    return Optimum(best.fit, -best.deviance / 2, converged)
 
 
-def _descend(profile: _Profile, start: Floats) -> tuple[float, Floats, bool]:
+def _descend(profile: Profile, start: Floats) -> tuple[float, Floats, bool]:
     from scipy.optimize import minimize  # slow to import, and only a refit needs it
 
-    lower, scale = np.tri(len(start), dtype=np.bool_), np.maximum(np.linalg.norm(start, axis=1), 0.1)[:, None]
+    lower, scale = profile.free, np.maximum(np.linalg.norm(start, axis=1), 0.1)[:, None]
 
     def unfold(point: Floats) -> Floats:
         half = np.zeros(lower.shape)
@@ -96,11 +100,11 @@ def _descend(profile: _Profile, start: Floats) -> tuple[float, Floats, bool]:
 
     def objective(point: Floats) -> tuple[float, Floats]:
         value = profile.at(unfold(point))
-        return value.deviance, pack(value.gradient * scale)
+        return value.deviance, (value.gradient * scale)[lower]
 
     options = {"ftol": 1e-14, "gtol": 1e-6, "maxiter": 1000, "maxcor": 50}
     bounds = [(-1e5, 1e5)] * int(lower.sum())
-    result = minimize(objective, pack(start / scale), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = minimize(objective, (start / scale)[lower], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     # The line search can also give up at the optimum, when rounding hides what is left to gain.
     converged = bool(result.success or np.abs(result.jac).max() < 1e-6 * abs(result.fun))
     return result.fun, unfold(_polish(objective, result.x)), converged
@@ -119,14 +123,16 @@ def _polish(objective: Callable[[Floats], tuple[float, Floats]], point: Floats) 
     return point
 
 
-def _drop_negligible(profile: _Profile, half: Floats) -> _Point:
+def _drop_negligible(profile: Profile, half: Floats) -> _Point:
     """Put the fit exactly on the boundary if that is where the optimiser was heading."""
     best = profile.at(half)
-    vectors, deviations, _ = np.linalg.svd(half)
-    for smallest in reversed(range(len(half))):
-        deviations[smallest] = 0.0
-        trial = profile.at(vectors * deviations)
-        if trial.deviance > best.deviance + _NEGLIGIBLE:
-            break
-        best = trial
+    for block in block_slices(profile.ranks):
+        vectors, deviations, _ = np.linalg.svd(half[block, block])
+        for smallest in reversed(range(len(deviations))):
+            smaller, deviations[smallest] = half.copy(), 0.0
+            smaller[block, block] = vectors * deviations
+            trial = profile.at(smaller)
+            if trial.deviance > best.deviance + _NEGLIGIBLE:
+                break
+            best, half = trial, smaller
     return best

@@ -1,11 +1,13 @@
-"""A linear model's summary as text, laid out as lme4 prints one."""
+"""A mixed model's summary as text, laid out as lme4 prints one."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from semastream_models.estimators.base import Summary
 from semastream_models.text import number, table
 
+_TITLES = {"sema": "Linear"}
 _ESTIMATES = {
     "live": "live estimates",
     "frozen": "frozen estimates",
@@ -15,17 +17,19 @@ _ESTIMATES = {
 
 
 def report(summary: Summary) -> str:
-    linear, mixed = "sigma2" in summary, bool(summary["random_terms"])
-    title = f"{'Linear' if linear else 'Logistic'} {'mixed model' if mixed else 'regression'}"
-    criteria = {"AIC": "aic", "BIC": "bic", "logLik": "loglik", **({"ICC": "icc"} if mixed else {})}
+    linear, random = "sigma2" in summary, summary["random"]
+    family = _TITLES.get(summary["kind"]) or summary["kind"].replace("_", " ").capitalize()
+    criteria = {"AIC": "aic", "BIC": "bic", "logLik": "loglik", **({"ICC": "icc"} if random else {}), "theta": "theta"}
     criteria = {label: key for label, key in criteria.items() if key in summary}
-    groups = f", groups: {summary['group']}, {summary['individuals']}" if mixed else ""
+    levels = {term.get("factor", term["group"]): term["levels"] for term in random}
+    groups = f", groups: {'; '.join(f'{name}, {count}' for name, count in levels.items())}" if random else ""
     fixed = [
         (name, None, None, None)
         if name in summary["aliased"]
         else (name, value, error, f"{value / error:.2f}" if error else None)
         for (name, value), error in zip(summary["fixed"].items(), summary["se"].values(), strict=True)
     ]
+    title = f"{family} {'mixed model' if random else 'regression'}"
     lines = [
         f"{title}, {_ESTIMATES[summary['estimate']]} ['{summary['kind']}']",
         f"Formula: {summary['formula']}\n",
@@ -38,23 +42,29 @@ def report(summary: Summary) -> str:
     if "convergence" in summary:
         changes = [f"{key} {value:.2g}" for key, value in summary["convergence"].items() if key in summary]
         lines.append(f"\nMean change per event: {', '.join(changes)}")
+    return "\n".join([*lines, *_notes(summary), *closing_lines(summary)])
+
+
+def _notes(summary: Summary) -> Iterator[str]:
     if summary["aliased"]:
-        lines.append(f"Not estimable (aliased, or not seen yet): {', '.join(summary['aliased'])}")
+        yield f"Not estimable (aliased, or not seen yet): {', '.join(summary['aliased'])}"
     if summary["singular"]:
-        lines.append("boundary (singular) fit: some combination of the random effects has no variance")
-    if not summary.get("converged", True):
-        lines.append("The optimiser stopped before it converged.")
-    return "\n".join(lines)
+        yield "boundary (singular) fit: some combination of the random effects has no variance"
+    if summary.get("approximated"):
+        yield f"Events that are no longer stored, and count by a Gaussian approximation: {summary['approximated']}"
+    if summary.get("scale"):
+        yield f"Estimates and predictions are on the scale of {summary['scale']}."
+
+
+def closing_lines(summary: Summary) -> Iterator[str]:
+    """The count of held events and the warnings, which end the report of every kind."""
+    if summary.get("held"):
+        yield f"Held back as implausible, and not part of the fit: {summary['held']}"
+    yield from (f"Warning: {warning['message']}" for warning in summary.get("warnings", ()))
 
 
 def _random_effects(summary: Summary) -> list[str]:
-    phi = summary["phi"]
-    deviations = [math.sqrt(max(row[at], 0.0)) for at, row in enumerate(phi)]
-    rows: list[list[Any]] = []
-    for at, name in enumerate(summary["random_terms"]):
-        scales = [deviations[at] * deviation for deviation in deviations[:at]]
-        correlations = [f"{phi[at][b] / scale:5.2f}" if scale else "   NA" for b, scale in enumerate(scales)]
-        rows.append(["" if at else summary["group"], name, phi[at][at], deviations[at], " ".join(correlations)])
+    rows = [row for term in summary["random"] for row in _variances(term)]
     if "sigma2" in summary:
         if not rows:
             return [f"\nResidual standard error: {number(math.sqrt(summary['sigma2']))}"]
@@ -63,3 +73,12 @@ def _random_effects(summary: Summary) -> list[str]:
     header = ["Groups", "Name", "Variance", "Std.Dev.", " Corr".ljust(width) if width else ""]
     body = table(header, [[*row[:-1], row[-1].ljust(width)] for row in rows], labels=2)
     return ["\nRandom effects:", body] if rows else []
+
+
+def _variances(term: Summary) -> Iterator[list[Any]]:
+    phi = term["phi"]
+    deviations = [math.sqrt(max(row[at], 0.0)) for at, row in enumerate(phi)]
+    for at, name in enumerate(term["terms"]):
+        scales = [deviations[at] * deviation for deviation in deviations[:at]]
+        correlations = [f"{phi[at][b] / scale:5.2f}" if scale else "   NA" for b, scale in enumerate(scales)]
+        yield ["" if at else term["group"], name, phi[at][at], deviations[at], " ".join(correlations)]

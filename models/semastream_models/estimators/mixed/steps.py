@@ -1,4 +1,4 @@
-"""The steps that one event goes through in any linear model: forecast, update, write_effects."""
+"""The steps that one event goes through in any mixed model: forecast, update, write_effects."""
 
 import math
 from typing import NamedTuple
@@ -35,26 +35,38 @@ class Forecast(NamedTuple):
 
 
 @jit_inline
+def has_doubled(record: Floats) -> bool:
+    """Whether the next event is one of a record's first four, or doubles its count since the last such."""
+    count = int(record[N]) + 1
+    return count <= 4 or count & (count - 1) == 0
+
+
+@jit_inline
 def renewal_is_due(layout: KernelLayout, record: Floats) -> bool:
-    """Whether the next event renews its record: each of the first four, then one for each doubling.
+    """Whether the next event renews its record.
 
     Decay changes a record's weight against its prior, which no rank-one update can follow.
     """
-    count = int(record[N]) + 1
-    return count <= 4 or count & (count - 1) == 0 or layout.decay.rate > 0.0
+    return has_doubled(record) or layout.decay.rate > 0.0
 
 
 @jit_inline
 def forecast(
     layout: KernelLayout, record: Floats, params: Params, columns: Floats, kept: float, renewing: bool, work: Workspace
 ) -> Forecast:
-    """Predict from a record. Leaves z, Kz and the row's innovation w − G_wz K z in `work`, with y taken as zero."""
+    """Load a record into `work`, and predict from it."""
     parts = record_parts(layout, record)
     load_z_rows(layout, parts.gram, kept, work)
     if renewing:
         solve_k(params, work)
     else:
         spread_out(work.k, parts.k)
+    return project(layout, params, columns, work)
+
+
+@jit_inline
+def project(layout: KernelLayout, params: Params, columns: Floats, work: Workspace) -> Forecast:
+    """Predict from the loaded record. Leaves w, z, Kz and the innovation w − G_wz K z in `work`, with y as zero."""
     last = layout.width - 1
     copy(work.w[:last], columns)
     work.w[last] = 0.0
@@ -79,6 +91,22 @@ def information_growth(ahead: Forecast, weight: float, params: Params) -> float:
 
 
 @jit_inline
+def add_row(
+    layout: KernelLayout, record: Floats, shard_sums: Floats, age: DecayStep, y: float, weight: float, work: Workspace
+) -> None:
+    """Take a record out of the sums, and add the row that was just forecast to it. It must be renewed next."""
+    parts = record_parts(layout, record)
+    share = share_in(layout.decay, shard_sums, age.clock)
+    sums_parts(layout, shard_sums).weight[0] += age.weight * share
+    downdate(layout, record, shard_sums, work)
+    scale(parts.gram, age.kept)
+    scale(parts.extra, age.kept)
+    record[CLOCK], work.w[layout.width - 1] = age.clock, y
+    add_outer(parts.gram, weight * age.weight, work.w[: layout.width])
+    add_scaled(parts.extra, age.weight, work.extra)
+
+
+@jit_inline
 def update(
     layout: KernelLayout,
     record: Floats,
@@ -91,20 +119,18 @@ def update(
     work: Workspace,
 ) -> None:
     """Add the row that was just forecast to its record and to the sums. Leaves the record loaded in `work`."""
-    parts, sums = record_parts(layout, record), sums_parts(layout, shard_sums)
-    share = share_in(layout.decay, shard_sums, age.clock)
-    sums.weight[0] += age.weight * share
-    work.w[layout.width - 1] = y
     leverage = weight * dot(work.z, work.kz)
     if renewing or not 0.0 <= leverage <= _MAX_LEVERAGE:
-        downdate(layout, record, shard_sums, work)
-        scale(parts.gram, age.kept)
-        scale(parts.extra, age.kept)
-        record[CLOCK] = age.clock
-        add_outer(parts.gram, weight * age.weight, work.w[: layout.width])
+        add_row(layout, record, shard_sums, age, y, weight, work)
         renew(layout, record, shard_sums, params, work)
         return
-    # Under an unchanged working Γ, K and W'RW each move by one outer product, as in a Kalman filter.
+    # Nothing decays here. Under an unchanged working Γ, K and W'RW move by one outer product, as in a Kalman filter.
+    parts, sums = record_parts(layout, record), sums_parts(layout, shard_sums)
+    sums.weight[0] += 1.0
+    for at in range(len(work.extra)):
+        parts.extra[at] += work.extra[at]
+        sums.extra[at] += work.extra[at]
+    work.w[layout.width - 1] = y
     gain = weight / (1.0 + leverage)
     work.e[layout.width - 1] += y
     write_outer(work.packed, work.w, layout.width)

@@ -6,14 +6,14 @@ every record is current their solution is a Newton-like step that ends at the ma
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from semastream_models.estimators.mixed.blocks import symmetric_basis, whiten_blocks
 from semastream_models.estimators.mixed.layout import Sums
 from semastream_models.numeric.jit import Floats, kernel
-from semastream_models.numeric.matrices import inverse_factor, whitener
+from semastream_models.numeric.matrices import inverse_factor
 from semastream_models.numeric.vectors import add_scaled, dot, packed_indices, unpack
 
 _MAX_STEPS = 100
@@ -28,31 +28,47 @@ class Prior(NamedTuple):
     strength: float
 
 
-def score_variances(sums: Sums, mean_a: Floats, prior: Prior, *, sigma2_is_one: bool) -> tuple[Floats, float]:
-    """The Φ that is positive semidefinite, and the σ² ≥ 0, that best meet the equations."""
-    size, white = len(mean_a), whitener(mean_a)
+class Equations(NamedTuple):
+    """operator · Φ + σ² b = uu, and b · Φ + σ² noise[1] = noise[0]. Matrices over the effects are flattened."""
+
+    operator: Floats
+    b: Floats
+    uu: Floats
+    noise: Floats
+
+    @staticmethod
+    def of(sums: Sums) -> "Equations":
+        size = math.isqrt(2 * len(sums.uu))
+        pairs = packed_indices(size).ravel()
+        operator = unpack(sums.aa)[np.ix_(pairs, pairs)].reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, size**2)
+        return Equations(operator, sums.b[pairs], sums.uu[pairs], sums.noise)
+
+
+def score_variances(
+    equations: Equations, mean_a: Floats, prior: Prior, blocks: tuple[int, ...], *, sigma2_is_one: bool
+) -> tuple[Floats, float]:
+    """The block-diagonal Φ that is positive semidefinite, and the σ² ≥ 0, that best meet the equations."""
+    size, (white, ranks) = len(mean_a), whiten_blocks(mean_a, blocks)
     if not white.size:
         return np.zeros((size, size)), 1.0
     # Φ = basis @ ψ. In these coordinates the equations are well conditioned, whatever the units of Z.
-    unit = _symmetric_basis(white.shape[1])
+    unit = symmetric_basis(ranks)
     basis = _kron(white) @ unit
-    pairs = packed_indices(size).ravel()
-    operator = unpack(sums.aa)[np.ix_(pairs, pairs)].reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
     penalty = prior.strength * _kron(prior.metric)
     pull = penalty @ prior.centre.ravel()
 
-    information = basis.T @ (operator + penalty) @ basis
-    cross = basis.T @ (sums.b[pairs] - pull)
-    score = basis.T @ sums.uu[pairs]
+    information = basis.T @ (equations.operator + penalty) @ basis
+    cross = basis.T @ (equations.b - pull)
+    score = basis.T @ equations.uu
     if sigma2_is_one:
         return (basis @ _solve_on_cone(information, score - cross, unit)).reshape(size, size), 1.0
 
-    corner = max(sums.noise[1] + prior.centre.ravel() @ pull, 1e-12)
+    corner = max(equations.noise[1] + prior.centre.ravel() @ pull, 1e-12)
     ratio = math.sqrt(max(information.trace(), 1e-12) / len(score) / corner)
     joint = np.empty((len(score) + 1,) * 2)
     joint[:-1, :-1], joint[-1, -1] = information, corner * ratio**2
     joint[-1, :-1] = joint[:-1, -1] = cross * ratio
-    solution = _solve_on_cone(joint, np.append(score, sums.noise[0] * ratio), unit)
+    solution = _solve_on_cone(joint, np.append(score, equations.noise[0] * ratio), unit)
     return (basis @ solution[:-1]).reshape(size, size), float(solution[-1] * ratio)
 
 
@@ -109,10 +125,3 @@ def _project(point: Floats, unit: Floats) -> bool:
 def _kron(matrix: Floats) -> Floats:
     """np.kron(matrix, matrix), without its overhead."""
     return (matrix[:, None, :, None] * matrix[None, :, None, :]).reshape(len(matrix) ** 2, -1)
-
-
-@cache
-def _symmetric_basis(size: int) -> Floats:
-    """An orthonormal basis of the symmetric matrices, each flattened into a column."""
-    basis = np.eye(size * (size + 1) // 2)[packed_indices(size).ravel()]
-    return np.asarray(basis / np.linalg.norm(basis, axis=0))
