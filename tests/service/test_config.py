@@ -31,6 +31,7 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
         ({"models": {}}, "models: "),
         ({"kafka": {"topic": "x"}}, "kafka.topic: unknown setting"),
         ({"http": {"port": "high"}}, "http.port: "),
+        ({"kafka": {"\x1b[2J": 1}}, r"kafka.\\x1b\[2J: unknown setting"),
         ({"name": "a{b}"}, "name: use up to 200 letters"),
         (
             {"kafka": {"client": {"isolation.level": "read_uncommitted"}}},
@@ -42,8 +43,8 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
         ({"models": {"m": LINEAR | {"halflife": 3}}}, "models.m.halflife: unknown setting"),
         ({"models": {"m": LINEAR | {"passthrough": ["n"]}}}, "cannot copy 'n'"),
         (
-            {"models": {"m": {"formula": "y ~ log(x)"}}},
-            r"models.m: functions are not supported.*\n  y ~ log\(x\)\n      \^",
+            {"models": {"m": {"formula": "y ~ gamma(x)"}}},
+            r"models.m: .*is not supported.*\n  y ~ gamma\(x\)\n      \^",
         ),
     ],
 )
@@ -94,3 +95,22 @@ def test_changes_that_keep_the_state(change):
 def test_other_changes_are_refused_with_the_way_forward(change, difference):
     with pytest.raises(FatalError, match=f"(?s){difference}.*semastream reset m"):
         identity(**change).require_grown_from(identity(), "m")
+
+
+def test_registry_credentials_come_from_the_environment_and_are_scrubbed(tmp_path, monkeypatch):
+    path = tmp_path / "config.toml"
+    path.write_text('[schema_registry]\nclient.max.retries = 2\n[models.m]\nformula = "kg ~ (1 | id)"')
+    monkeypatch.setenv("SEMASTREAM_SCHEMA_REGISTRY__CLIENT__BASIC_AUTH_USER_INFO", "me:hunter2")
+    config = load(path)
+    assert {key: value.get_secret_value() for key, value in config.schema_registry.client.items()} == {
+        "max.retries": "2",
+        "basic.auth.user.info": "me:hunter2",
+    }
+    assert config.scrub("me:hunter2 hunter2") == "*** ***"
+
+
+def test_a_key_field_that_no_model_reads_is_refused(tmp_path):
+    path = tmp_path / "config.toml"
+    path.write_text('[events]\nkey_field = "Id"\n[models.m]\nformula = "kg ~ (1 | id)"')
+    with pytest.raises(FatalError, match=r"events\.key_field: no model reads the field 'Id'"):
+        load(path)

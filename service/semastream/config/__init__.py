@@ -1,6 +1,6 @@
 """The config. docs/config.md explains each setting."""
 
-from semastream.config.events import LimitsConfig, RegistryConfig
+from semastream.config.events import EventsConfig, LimitsConfig, RegistryConfig
 from semastream.config.http import HttpConfig
 from semastream.config.kafka import KafkaConfig
 from semastream.config.loading import Config, load, read_settings, validate, with_environment
@@ -10,6 +10,7 @@ from semastream.config.state import RedisConfig, StateConfig
 
 __all__ = [
     "Config",
+    "EventsConfig",
     "HttpConfig",
     "KafkaConfig",
     "LimitsConfig",

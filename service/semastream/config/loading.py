@@ -14,13 +14,14 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from semastream.config.events import LimitsConfig, RegistryConfig
+from semastream.config.events import EventsConfig, LimitsConfig, RegistryConfig
 from semastream.config.http import HttpConfig
 from semastream.config.kafka import KafkaConfig
 from semastream.config.model import ModelConfig
 from semastream.config.section import Name, Section
 from semastream.config.state import RedisConfig, StateConfig
 from semastream.errors import FatalError
+from semastream_models.runtime import printable
 
 _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|token|jaas|key\.pem|user\.info|oauthbearer\.config")
 _URL_PASSWORD = re.compile(r"//[^:/@]*:(.*)@|password=([^&]*)")
@@ -32,6 +33,7 @@ class Config(Section):
     redis: RedisConfig = RedisConfig()
     state: StateConfig = StateConfig()
     http: HttpConfig = HttpConfig()
+    events: EventsConfig = EventsConfig()
     limits: LimitsConfig = LimitsConfig()
     schema_registry: RegistryConfig = RegistryConfig()
     models: Annotated[dict[Name, ModelConfig], Field(min_length=1)]
@@ -43,6 +45,10 @@ class Config(Section):
     @property
     def models_topic(self) -> str:
         return f"{self.name}.models"
+
+    @property
+    def receipts_topic(self) -> str:
+        return f"{self.name}.redriven"
 
     @property
     def updater_group(self) -> str:
@@ -58,6 +64,8 @@ class Config(Section):
         clients = [*self.kafka.client.items(), *self.schema_registry.client.items()]
         hidden = [value for key, value in clients if _SECRET_PROPERTY.search(key)]
         secrets = {value.get_secret_value() for value in (*hidden, self.redis.password, self.http.token) if value}
+        if user_info := self.schema_registry.client.get("basic.auth.user.info"):
+            secrets.add(user_info.get_secret_value().partition(":")[2])
         for url in filter(None, (self.redis.url, self.schema_registry.url)):
             found = _URL_PASSWORD.findall(url.get_secret_value())
             secrets |= {spelling for groups in found for part in groups for spelling in (part, unquote(part))}
@@ -90,7 +98,12 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 def load(path: Path) -> Config:
     """Read a config file, and lay the environment over it."""
-    return validate(with_environment(read_settings(path)))
+    config = validate(with_environment(read_settings(path)))
+    read = {field for model in config.models.values() for field in model.fields}
+    for setting, field in (("key_field", config.events.key_field), ("timestamp_field", config.events.timestamp_field)):
+        if field is not None and field not in read:
+            raise FatalError(f"events.{setting}: no model reads the field {field!r}")
+    return config
 
 
 def with_environment(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,7 +121,7 @@ def validate(settings: Mapping[str, Any]) -> Config:
     except ValidationError as error:
         wording = {"extra_forbidden": "unknown setting", "missing": "this setting is required"}
         problems = [
-            f"{'.'.join(map(str, problem['loc'])) or 'config'}: "
+            f"{printable('.'.join(map(str, problem['loc']))) or 'config'}: "
             + wording.get(problem["type"], problem["msg"].removeprefix("Value error, "))
             for problem in error.errors()
         ]
