@@ -5,8 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from semastream.codec.events.decoded import Decoded, Rejection
 from semastream.codec.events.decoder import Decoder
+from semastream.codec.events.payloads import fields_of
 from semastream.config import validate
+from semastream_models.runtime import InvalidEventError
 from tests.service.samples import EVENT, LINEAR, MIXTURE
 
 
@@ -50,6 +53,42 @@ def test_dotted_names_find_nested_and_literal_fields():
     decoded = decode(*messages, m={"formula": "user.body.kg ~ (1 | user.id)"})
     assert (decoded.events["m"].ids, decoded.events["m"].rows.y.tolist()) == (["1", "2"], [70, 80])
     assert decoded.rejections[0].field == "user.id"
+
+
+@pytest.mark.parametrize(
+    "user",
+    [
+        b' { "body" : { "kg" : 70 } , "id" : 1 } ',
+        b'{"id": 2, "id": 1, "body": {"kg": 5}, "body": {"kg": 70}, "other": {"id": 3}}',
+        b'{"i\\u0064": 1, "body": {"\\u006bg": 70.0}}',
+    ],
+)
+def test_nested_fields_however_they_are_spelt(user):
+    others = [b'{"user": {"id": 4, "body": {}}}', b'{"user": {"id": 5, "body": [{"kg": 1}]}, "kg": 2}']
+    events = decode(b'{"user": %b}' % user, *others, m={"formula": "user.body.kg ~ (1 | user.id)"}).events["m"]
+    assert (events.ids, np.nan_to_num(events.rows.y).tolist()) == (["1", "4", "5"], [70, 0, 0])
+
+
+@pytest.mark.parametrize("wrapping", [b"%b", b"\xef\xbb\xbf%b", b'{"schema": null, "payload": %b}'])
+@pytest.mark.parametrize(
+    "copied",
+    [
+        b"12345678901234567890.123456789",
+        b"-0.10000000000000000001",
+        b"1" + b"0" * 40 + b"1",
+        b'[{"a":1.2345678901234567891e-5}]',
+    ],
+)
+def test_a_long_passthrough_number_keeps_its_digits(copied, wrapping):
+    message = wrapping % payload(ref=0).replace(b'"ref": 0', b'"ref": ' + copied)
+    assert decode(message, m=LINEAR | {"passthrough": ["ref"]}).events["m"].passthrough == [b'{"ref":%b}' % copied]
+
+
+def test_defaults_and_other_levels_are_counted_once():
+    own = decoder(m=LINEAR | {"defaults": {"x": 1}, "other": {"arm": "a"}})
+    for _ in range(2):
+        decoded = own.decode([payload(x=None), b"\xef\xbb\xbf" + payload(x=None, arm="z"), payload(x=None, y="?")])
+        assert decoded.substitutions == {("m", "x", "default"): 2, ("m", "arm", "other"): 1}
 
 
 def test_a_name_with_a_quote():
@@ -125,17 +164,17 @@ def test_levels_that_differ_only_in_case_are_not_guessed():
 
 
 def test_yes_or_no_outcomes():
-    good, bad = [0, 1, 1.0, True, False, "yes", " No", "TRUE", "0"], [2, 0.5, -1, "y", "", [], float("nan")]
+    good, bad = [0, 1, 1.0, True, False, "yes", " No", "TRUE", "0", "y"], [2, 0.5, -1, "m", "", [], float("nan")]
     decoded = decode(*(payload(yes=each) for each in good + bad), m=MIXTURE)
-    assert decoded.events["m"].rows.y.tolist() == [0, 1, 1, 1, 0, 1, 0, 1, 0]
+    assert decoded.events["m"].rows.y.tolist() == [0, 1, 1, 1, 0, 1, 0, 1, 0, 1]
     assert [each.reason for each in decoded.rejections] == ["not_binary"] * len(bad)
 
 
 def test_times():
     times = [1.7e9, "2023-11-14T22:13:20Z", "2023-11-14 23:13:20+01:00", "2023-11-14T22:13:20", 1.7e12, "noon", -1]
     decoded = decode(*(payload(at=each) for each in times), m=LINEAR | {"half_life": "1d", "time": "at"})
-    assert decoded.events["m"].rows.time.tolist() == [1.7e9] * 4
-    assert [each.reason for each in decoded.rejections] == ["invalid_time"] * 3
+    assert decoded.events["m"].rows.time.tolist() == [1.7e9] * 5
+    assert [each.reason for each in decoded.rejections] == ["invalid_time"] * 2
 
 
 def test_when_chooses_the_models_and_a_rejection_names_those_that_refused():
@@ -182,6 +221,14 @@ mangled = st.tuples(objects, st.integers(0, 70), st.binary(max_size=3)).map(
 FUZZED = decoder(m=LINEAR | {"passthrough": ["ref"]}, n=MIXTURE)
 
 
+def decode_with_the_library(decoder, payload, position):
+    try:
+        event = decoder.reader.read(payload)
+    except InvalidEventError as error:
+        return Decoded({}, [Rejection.of(position, error)])
+    return Decoded({}, []) if event is None else decoder.decode_fields(fields_of([event]), np.array([position]))
+
+
 @settings(max_examples=600)
 @given(st.lists(objects | mangled | st.binary(max_size=12) | st.none(), min_size=1, max_size=5))
 def test_any_bytes_are_accounted_for_and_fare_in_a_scanned_batch_as_they_do_alone(payloads):
@@ -197,5 +244,5 @@ def test_any_bytes_are_accounted_for_and_fare_in_a_scanned_batch_as_they_do_alon
     taken, refused = fates(together)
     assert len({each[0] for each in taken + refused}) + together.tombstones == len(payloads)
     assert all(np.isfinite(events.rows.values).all() for events in together.events.values())
-    alone = [fates(FUZZED.decode_each(payloads, np.array([at]))) for at in range(len(payloads))]
+    alone = [fates(decode_with_the_library(FUZZED, payload, at)) for at, payload in enumerate(payloads)]
     assert (taken, refused) == tuple([fate for each in alone for fate in each[part]] for part in (0, 1))

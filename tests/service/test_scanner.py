@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.codec.events.payloads import PayloadReader
+from semastream.codec.events.trees import fields_in
 from semastream.codec.events.vocabulary import UNKNOWN
 from semastream.config import LimitsConfig
 from semastream_models.runtime import Levels
@@ -33,6 +34,11 @@ texts = st.builds(
 )
 
 
+def read_plain(messages):
+    scanned, vouched = READER.scan(messages)
+    return fields_in(scanned, len(messages)), vouched
+
+
 def strictly(text):
     def refuse(constant):
         raise ValueError(constant)
@@ -42,7 +48,7 @@ def strictly(text):
 
 def assert_read_alike(messages):
     """Returns which messages the scanner vouched for."""
-    fields, plain = READER.read_plain(messages)
+    fields, plain = read_plain(messages)
     events, fields = [strictly(messages[at]) for at in np.flatnonzero(plain)], fields.take(np.flatnonzero(plain))
     for key in KEYS:
         column, expected = fields.field(key), [event.get(key) for event in events]
@@ -82,7 +88,7 @@ def test_numbers_are_rounded_correctly():
     [[b'{"a":1', b"}"], [b'{"a":"', b'"}'], [b'{"a":1}\0{"a":2}'], [b'{"a":1}{"a":2}'], [b'{"a":"\\'], [b"", None]],
 )
 def test_a_message_never_runs_into_the_next(messages):
-    assert READER.read_plain([*messages, b'{"a":1}'])[1].tolist() == [False] * len(messages) + [True]
+    assert read_plain([*messages, b'{"a":1}'])[1].tolist() == [False] * len(messages) + [True]
 
 
 def test_the_last_of_two_values_counts_however_its_key_is_spelt():
@@ -92,7 +98,7 @@ def test_the_last_of_two_values_counts_however_its_key_is_spelt():
 @pytest.mark.parametrize(("limit", "vouched"), [(1, 1), (32, 32), (200, 61)])
 def test_nesting_stops_at_the_limit_or_is_left_to_the_library(limit, vouched):
     messages = [b'{"a":' * depth + b"1" + b"}" * depth for depth in range(1, 100)]
-    plain = PayloadReader(KEYS, LimitsConfig(max_nesting=limit)).read_plain(messages)[1]
+    plain = PayloadReader(KEYS, LimitsConfig(max_nesting=limit)).scan(messages)[1]
     assert plain.tolist() == [depth <= vouched for depth in range(1, 100)]
 
 
@@ -111,5 +117,5 @@ def test_a_word_is_recognised_only_where_its_text_is_that_of_the_value():
         '""': 7,
     }
     tokens = known | dict.fromkeys(['"abc"', '"A"', "70", "null", '["a"]'], UNKNOWN)
-    fields, _ = READER.read_plain([*(f'{{"a":{token}}}'.encode() for token in tokens), b'{"b":1}'])
+    fields, _ = read_plain([*(f'{{"a":{token}}}'.encode() for token in tokens), b'{"b":1}'])
     assert fields.field("a").codes(Levels(words)).tolist() == [*tokens.values(), UNKNOWN]

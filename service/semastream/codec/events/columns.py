@@ -1,39 +1,35 @@
-"""A column of JSON values that are still in the messages' text."""
+"""JSON values that are still in the messages' text."""
 
-import json
-from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-import msgspec
 import numpy as np
 
+from semastream.codec.events.json_values import parse
+from semastream.codec.events.scanner import Scan, scan
+from semastream.codec.events.trees import Objects, Tree
 from semastream.codec.events.vocabulary import Vocabulary, recognise_all
-from semastream_models.runtime import Bytes, Flags, Floats, Ints, Levels, ObjectColumn, batch_kernel
+from semastream_models.runtime import Bytes, Flags, Floats, Ints, Levels, batch_kernel
 
-_COMMA, _NULL = ord(","), tuple(b"null")
+_COMMA, _OPEN_OBJECT, _NULL = ord(","), ord("{"), tuple(b"null")
 
 _vocabulary = lru_cache(maxsize=256)(Vocabulary)
 
 
-def parse(text: bytes) -> Any:
-    """Any JSON value. Raises ValueError."""
-    with suppress(ValueError, msgspec.DecodeError):
-        return msgspec.json.decode(text)
-    # The standard library reads NaN, Infinity and 1e999, so that the field which holds one can be named.
-    return json.loads(text.decode())
-
-
-class Scanned(NamedTuple):
-    """One key's part of a `Scan`."""
-
+@dataclass
+class Scanned(Tree):
     text: Bytes
     spans: Ints
+    """Where each value starts and stops in the text, or zeros."""
     short_numbers: Floats
+    keys: Vocabulary
+    """All that `child` may be asked for."""
+    members: Scan | Objects | None = None
+    """What the values hold, once that has been looked into."""
 
     def values(self) -> list[Any]:
-        tokens = np.empty(int(np.diff(self.spans).sum()) + (len(_NULL) + 1) * len(self.spans), np.uint8)
-        values: list[Any] = parse(b"[%b]" % tokens[: _list_tokens(self.text, self.spans, tokens)].tobytes())
+        values: list[Any] = parse(self._as_list())
         return values
 
     def absent(self) -> Flags:
@@ -44,7 +40,7 @@ class Scanned(NamedTuple):
     def numbers(self) -> Floats:
         numbers = self.short_numbers.copy()
         if (open_ := np.isnan(numbers)).any() and len(rows := np.flatnonzero(open_ & ~self.absent())):
-            numbers[rows] = ObjectColumn(self.take(rows).values()).numbers()
+            numbers[rows] = Objects(parse(self.take(rows)._as_list(), exact=False)).numbers()
         return numbers
 
     def codes(self, levels: Levels) -> Ints:
@@ -52,8 +48,34 @@ class Scanned(NamedTuple):
         recognise_all(_vocabulary(levels.names).automaton, self.text, self.spans, codes)
         return codes
 
+    def is_object(self) -> Flags:
+        found: Flags = self.text[self.spans[:, 0]] == _OPEN_OBJECT
+        return found
+
+    def child(self, key: str) -> Tree:
+        if self.members is None:
+            found = scan(self.text, self.spans, self.keys)
+            self.members = found if np.array_equal(found.vouched, self.is_object()) else Objects(self.values())
+        return self.members.child(key) if isinstance(self.members, Objects) else self.member(key)
+
+    def member(self, key: str) -> "Scanned":
+        """The child of values that have been scanned."""
+        assert isinstance(self.members, Scan)
+        at = self.keys.positions[key]
+        return Scanned(self.text, self.members.spans[at], self.members.numbers[at], self.keys)
+
     def take(self, rows: Ints) -> "Scanned":
-        return Scanned(self.text, self.spans[rows], self.short_numbers[rows])
+        members = None if self.members is None else self.members.take(rows)
+        return Scanned(self.text, self.spans[rows], self.short_numbers[rows], self.keys, members)
+
+    def texts(self) -> list[bytes]:
+        """Each value as JSON."""
+        text = self.text.data
+        return [bytes(text[start:stop]) for start, stop in self.spans.tolist()]
+
+    def _as_list(self) -> bytes:
+        tokens = np.empty(int(np.diff(self.spans).sum()) + (len(_NULL) + 1) * len(self.spans), np.uint8)
+        return b"[%b]" % tokens[: _list_tokens(self.text, self.spans, tokens)].tobytes()
 
 
 @batch_kernel

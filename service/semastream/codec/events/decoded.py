@@ -1,11 +1,13 @@
 """What decoding a batch of messages gives."""
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.runtime import Ints, Rows, ValueReason, select
+from semastream_models.runtime import Ints, InvalidEventError, Rows, ValueReason, select
 
 
 class Reason(StrEnum):
@@ -18,8 +20,10 @@ class Reason(StrEnum):
     NOT_AN_OBJECT = "not_an_object"
     UNSUPPORTED_FORMAT = "unsupported_format"
     INVALID_AVRO = "invalid_avro"
+    INVALID_PROTOBUF = "invalid_protobuf"
     UNKNOWN_OPERATION = "unknown_operation"
     NO_MODEL = "no_model"
+    PREDICTION_TOO_LARGE = "prediction_too_large"
 
 
 REASONS: tuple[StrEnum, ...] = (*Reason, *ValueReason)
@@ -35,6 +39,10 @@ class Rejection(NamedTuple):
     field: str | None = None
     models: tuple[str, ...] = ()
 
+    @staticmethod
+    def of(position: int, error: InvalidEventError) -> "Rejection":
+        return Rejection(position, error.reason, str(error))
+
 
 class Events(NamedTuple):
     """The events that one model accepted, in order."""
@@ -47,14 +55,17 @@ class Events(NamedTuple):
     passthrough: list[bytes] | None
     """For a model with passthrough fields, a one-line JSON object of those that each event has."""
 
-    def merge(self, other: "Events") -> "Events":
-        """These and other events of the same model and batch, in order."""
-        positions = np.concatenate([self.positions, other.positions])
+    @staticmethod
+    def join(parts: Sequence["Events"]) -> "Events":
+        """Events of one model and batch, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        positions = np.concatenate([part.positions for part in parts])
         return Events(
             positions,
-            self.ids and self.ids + (other.ids or []),
-            Rows.concatenate([self.rows, other.rows]),
-            self.passthrough and self.passthrough + (other.passthrough or []),
+            parts[0].ids and [each for part in parts for each in part.ids or ()],
+            Rows.concatenate([part.rows for part in parts]),
+            parts[0].passthrough and [each for part in parts for each in part.passthrough or ()],
         ).take(positions.argsort(kind="stable"))
 
     def take(self, rows: Ints) -> "Events":
@@ -70,10 +81,20 @@ class Decoded(NamedTuple):
     """By model. A model that accepted nothing is left out."""
     rejections: list[Rejection]
     """At most one per message, in order."""
-    tombstones: int
+    tombstones: int = 0
+    skipped: int = 0
+    """Messages that are no observation, such as Debezium's updates, or that were redriven for others."""
+    substitutions: Mapping[tuple[str, str, str], int] = {}
+    """By model, field and setting, how many accepted events had a value put in by `defaults` or `other`."""
 
-    def merge(self, other: "Decoded") -> "Decoded":
-        """This and another part of the same batch."""
-        both = {name: own.merge(other.events[name]) for name, own in self.events.items() if name in other.events}
-        rejections = sorted(self.rejections + other.rejections)
-        return Decoded(self.events | other.events | both, rejections, self.tombstones + other.tombstones)
+    @staticmethod
+    def join(parts: Sequence["Decoded"]) -> "Decoded":
+        """The parts of one batch."""
+        models = dict.fromkeys(name for part in parts for name in part.events)
+        return Decoded(
+            {name: Events.join([part.events[name] for part in parts if name in part.events]) for name in models},
+            sorted(rejection for part in parts for rejection in part.rejections),
+            sum(part.tombstones for part in parts),
+            sum(part.skipped for part in parts),
+            sum((Counter(part.substitutions) for part in parts), Counter()),
+        )

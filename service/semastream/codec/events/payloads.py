@@ -1,95 +1,157 @@
-"""From a message's bytes to an event: a JSON object, out of whatever it is wrapped in."""
+"""JSON messages as columns: through the scanner where it vouches for them, and otherwise through a JSON library."""
 
 import codecs
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 from itertools import accumulate
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 import numpy as np
 
-from semastream.codec.events.columns import Scanned, parse
-from semastream.codec.events.decoded import Reason
-from semastream.codec.events.scanner import scan
+from semastream.codec.events.columns import Scanned
+from semastream.codec.events.decoded import Reason, Rejection
+from semastream.codec.events.json_schemas import Types, typed, types_of
+from semastream.codec.events.json_values import parse
+from semastream.codec.events.scanner import scan_messages
+from semastream.codec.events.trees import Found, Objects, Part, fields_in, keys_of
 from semastream.codec.events.vocabulary import Vocabulary
 from semastream.config import LimitsConfig
-from semastream_models.runtime import Fields, Flags, InvalidEventError, ObjectColumn
+from semastream_models.runtime import Fields, Flags, Ints, InvalidEventError
 
 Event = dict[str, Any]
+K = TypeVar("K", bound=Hashable)
+
+NOT_AN_OBJECT = "the message is not an object with fields"
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _BRACKET = re.compile(rb"[][{}]")
 _FRAME_LENGTH = 5
 _FIRST_BEYOND_ASCII = 0x80
-_ENVELOPE = frozenset({"schema", "payload"})  # Kafka Connect's
-
-
-class Registry(Protocol):
-    def read(self, payload: bytes) -> bytes:
-        """The JSON form of a message in Schema Registry's framing. Blocks on the registry for a new schema."""
+_CONNECT = frozenset({"schema", "payload"})  # all the keys of Kafka Connect's envelope
 
 
 def fields_of(events: Sequence[Event]) -> Fields:
-    return Fields(len(events), lambda key: ObjectColumn([event.get(key) for event in events]))
+    return fields_in(Objects(events), len(events))
+
+
+def rows_by(labels: Sequence[K]) -> dict[K, Ints]:
+    """For each label, the rows that have it."""
+    if labels and labels.count(labels[0]) == len(labels):
+        return {labels[0]: np.arange(len(labels))}
+    groups: dict[K, list[int]] = {}
+    for row, label in enumerate(labels):
+        groups.setdefault(label, []).append(row)
+    return {label: np.array(rows) for label, rows in groups.items()}
+
+
+def too_large(size: int, limits: LimitsConfig) -> InvalidEventError:
+    detail = f"the message has {size} bytes, and limits.max_message_bytes is {limits.max_message_bytes}"
+    return InvalidEventError(Reason.TOO_LARGE, detail)
+
+
+def too_deep(limits: LimitsConfig) -> InvalidEventError:
+    detail = f"the message nests deeper than limits.max_nesting, which is {limits.max_nesting}"
+    return InvalidEventError(Reason.TOO_DEEP, detail)
 
 
 class PayloadReader:
-    def __init__(self, names: Iterable[str], limits: LimitsConfig, registry: Registry | None = None) -> None:
+    def __init__(self, names: Iterable[str], limits: LimitsConfig) -> None:
         """`names` are the fields that are wanted."""
-        self._limits, self._registry = limits, registry
-        keys = dict.fromkeys(key for name in names for key in (name, name.partition(".")[0]))
-        self._unwrap = "payload" not in keys
-        self._keys = Vocabulary(list(keys | dict.fromkeys(_ENVELOPE)))
+        names = list(names)
+        self.limits = limits
+        self.keys = Vocabulary(keys_of([*names, *sorted(_CONNECT)]))
+        self._unwrap = not any(name.partition(".")[0] == "payload" for name in names)
 
-    def read_plain(self, payloads: Sequence[bytes | None]) -> tuple[Fields, Flags]:
-        """The payloads as columns, and for which of them that holds: the bare JSON objects within the limits."""
+    def read_all(self, payloads: Sequence[bytes | None], positions: Ints) -> Found:
+        """The JSON value of each message, out of Kafka Connect's envelope. Tombstones are passed over."""
+        scanned, vouched = self.scan(payloads)
+        part = Part(positions, scanned)
+        if (wrapped := vouched & self._has_connect_keys(scanned)).any():
+            schemas = scanned.member("schema").take(np.flatnonzero(wrapped)).texts()
+            yield from _out_of_connect(part.where(wrapped), schemas)
+            yield part.where(vouched & ~wrapped)
+        else:
+            yield part.where(vouched)
+        if len(rows := np.flatnonzero(~vouched)):
+            yield from self.read_each([payloads[row] for row in rows.tolist()], positions[rows])
+
+    def scan(self, payloads: Sequence[bytes | None]) -> tuple[Scanned, Flags]:
+        """The payloads as a column, and for which of them that holds: the JSON objects within the limits."""
         texts = [payload or b"" for payload in payloads]
-        keys = self._keys.positions
-        found = scan(texts, self._keys, self._limits)
-        plain = found.vouched
-        if self._unwrap:
-            plain &= ~found.spans[[keys[key] for key in _ENVELOPE], :, 1].all(axis=0)
-        if found.text.max() >= _FIRST_BEYOND_ASCII and not _is_utf8(found.text.data):
-            plain &= np.array(list(map(_is_utf8, texts)))
-        return Fields(
-            len(texts), lambda key: Scanned(found.text, found.spans[keys[key]], found.numbers[keys[key]])
-        ), plain
+        text, spans, found = scan_messages(texts, self.keys, self.limits)
+        vouched = found.vouched
+        if text.max() >= _FIRST_BEYOND_ASCII and not _is_utf8(text.data):
+            vouched &= np.array(list(map(_is_utf8, texts)))
+        scanned = Scanned(text, spans, np.full(len(texts), np.nan), self.keys, found)
+        # With more keys it is no envelope, unless they are the same ones again.
+        return scanned, vouched & ~(self._has_connect_keys(scanned) & (found.sizes > len(_CONNECT)))
+
+    def read_each(self, payloads: Sequence[bytes | None], positions: Ints) -> Found:
+        """The same as `read_all`, with a JSON library alone."""
+        values, readable = [], []
+        for payload, position in zip(payloads, positions.tolist(), strict=True):
+            try:
+                if payload is not None:
+                    values.append(self._parse(payload))
+                    readable.append(position)
+            except InvalidEventError as error:
+                yield Rejection.of(position, error)
+        part = Part(np.array(readable, np.int64), Objects(values))
+        wrapped = np.array(list(map(self._is_wrapped, values)), np.bool_)
+        schemas = [json.dumps(value["schema"]).encode() for value in filter(self._is_wrapped, values)]
+        yield from _out_of_connect(part.where(wrapped), schemas)
+        yield part.where(~wrapped)
 
     def read(self, payload: bytes | None) -> Event | None:
         """One event, or None for a tombstone. Raises InvalidEventError."""
         if payload is None:
             return None
-        if len(payload) > (limit := self._limits.max_message_bytes):
-            raise InvalidEventError(
-                Reason.TOO_LARGE, f"the message has {len(payload)} bytes, and limits.max_message_bytes is {limit}"
-            )
-        if len(payload) >= _FRAME_LENGTH and payload[0] == 0:
-            if self._registry is None:
-                raise InvalidEventError(
-                    Reason.UNSUPPORTED_FORMAT, "the message has Schema Registry's framing: set schema_registry.url"
-                )
-            payload = self._registry.read(payload)
-        event = self._parse(payload.removeprefix(codecs.BOM_UTF8))
-        if self._unwrap and isinstance(event, dict) and event.keys() == _ENVELOPE:
-            event = event["payload"]
+        event = self._parse(payload)
+        if self._is_wrapped(event):
+            (event,) = typed(Objects([event["payload"]]), types_of(event["schema"])).values()
             if event is None:
                 return None
         if not isinstance(event, dict):
-            raise InvalidEventError(Reason.NOT_AN_OBJECT, "the message is JSON, but not an object")
+            raise InvalidEventError(Reason.NOT_AN_OBJECT, NOT_AN_OBJECT)
         return event
 
-    def _parse(self, payload: bytes) -> object:
-        limit = self._limits.max_nesting
-        if payload.count(b"{") + payload.count(b"[") > limit and _depth(payload) > limit:
+    def _has_connect_keys(self, scanned: Scanned) -> Flags:
+        found: Flags = (scanned.member("schema").spans[:, 0] > 0) & (scanned.member("payload").spans[:, 0] > 0)
+        return found & self._unwrap
+
+    def _is_wrapped(self, value: object) -> bool:
+        return self._unwrap and isinstance(value, dict) and value.keys() == _CONNECT
+
+    def _parse(self, payload: bytes) -> Any:
+        if len(payload) > self.limits.max_message_bytes:
+            raise too_large(len(payload), self.limits)
+        if len(payload) >= _FRAME_LENGTH and payload[0] == 0:
             raise InvalidEventError(
-                Reason.TOO_DEEP, f"the message nests deeper than limits.max_nesting, which is {limit}"
+                Reason.UNSUPPORTED_FORMAT, "the message has Schema Registry's framing: set schema_registry.url"
             )
+        limit = self.limits.max_nesting
+        if payload.count(b"{") + payload.count(b"[") > limit and _depth(payload) > limit:
+            raise too_deep(self.limits)
         try:
-            return parse(payload)
+            return parse(payload.removeprefix(codecs.BOM_UTF8))
         except UnicodeDecodeError as error:
             raise InvalidEventError(Reason.INVALID_UTF8, f"the message is not UTF-8, at byte {error.start}") from None
         except ValueError as error:
             raise InvalidEventError(Reason.INVALID_JSON, f"the message is not JSON: {error}") from None
+
+
+def _out_of_connect(part: Part, schemas: Sequence[bytes]) -> Found:
+    payloads = part.tree.child("payload")
+    for schema, rows in rows_by(schemas).items():
+        own = Part(part.positions[rows], typed(payloads.take(rows), _connect_types(schema)))
+        yield own.where(~own.tree.absent())
+
+
+@lru_cache(64)
+def _connect_types(schema: bytes) -> Types:
+    return types_of(parse(schema))
 
 
 def _is_utf8(text: bytes | memoryview) -> bool:

@@ -44,40 +44,59 @@ _DEEPEST = 60  # a bit for each level, in one integer
 
 
 class Scan(NamedTuple):
-    """What was found. `spans` and `numbers` are indexed by key, and then by message."""
+    """What some values hold. `spans` and `numbers` are indexed by key, and then by value."""
 
-    text: Bytes
     vouched: Flags
-    """Whether the message is one valid JSON object within the limits. If not, nothing else about it counts."""
+    """Whether the value is one valid JSON object within the limits. If not, nothing else about it counts."""
+    sizes: Ints
+    """How many members it has."""
     spans: Ints
     """Where the key's value starts and stops in the text, or zeros."""
     numbers: Floats
-    """The value, if it is a truth or a short number without an exponent. Otherwise NaN."""
+    """The key's value, if it is a truth or a short number without an exponent. Otherwise NaN."""
+
+    def take(self, rows: Ints) -> "Scan":
+        return Scan(self.vouched[rows], self.sizes[rows], self.spans.take(rows, 1), self.numbers.take(rows, 1))
 
 
-def scan(messages: Sequence[bytes], keys: Vocabulary, limits: LimitsConfig) -> Scan:
-    """Scan messages for the values of some top-level keys. Bytes beyond ASCII are not checked to be UTF-8."""
-    shape = len(keys.positions), len(messages)
+def scan_messages(messages: Sequence[bytes], keys: Vocabulary, limits: LimitsConfig) -> tuple[Bytes, Ints, Scan]:
+    """The text of some messages, the span of each, and its members. Bytes beyond ASCII are not checked to be UTF-8."""
     text = np.frombuffer(b"\0".join([b"", *messages, b""]), np.uint8)
     lengths = np.fromiter(map(len, messages), np.int64, len(messages))
-    found = Scan(text, lengths <= limits.max_message_bytes, np.zeros((*shape, 2), np.int64), np.full(shape, np.nan))
-    _scan_all(found, lengths, keys.automaton, min(limits.max_nesting - 1, _DEEPEST))
+    stops = (lengths + 1).cumsum()
+    spans = np.column_stack([stops - lengths, stops])
+    found = scan(text, spans, keys, min(limits.max_nesting - 1, _DEEPEST))
+    found.vouched[lengths > limits.max_message_bytes] = False
+    return text, spans, found
+
+
+def scan(text: Bytes, spans: Ints, keys: Vocabulary, room: int = _DEEPEST) -> Scan:
+    """Find some keys in each span that is an object. Its members may have `room` levels."""
+    count, shape = len(spans), (len(keys.positions), len(spans))
+    found = Scan(
+        np.zeros(count, np.bool_), np.zeros(count, np.int64), np.zeros((*shape, 2), np.int64), np.full(shape, np.nan)
+    )
+    _scan_all(text, spans, found, keys.automaton, room)
     return found
 
 
 @batch_kernel
-def _scan_all(found: Scan, lengths: Ints, keys: Automaton, room: int) -> None:
-    start = 1
-    for row in range(len(lengths)):
-        found.vouched[row] &= _scan_object(found, row, _space(found.text, start), keys, room) == start + lengths[row]
-        start += lengths[row] + 1
+def _scan_all(text: Bytes, spans: Ints, found: Scan, keys: Automaton, room: int) -> None:
+    """Also moves the start of each span past any spaces."""
+    for row in range(len(spans)):
+        start = spans[row, 0] = _space(text, spans[row, 0])
+        end = _scan_object(text, found, row, start, keys, room)
+        found.vouched[row] = end != FAULT and end >= spans[row, 1]
 
 
 @jit_inline
-def _scan_object(found: Scan, row: int, at: int, keys: Automaton, room: int) -> int:
-    text, separator = found.text, _OPEN_OBJECT
+def _scan_object(text: Bytes, found: Scan, row: int, at: int, keys: Automaton, room: int) -> int:
+    """Returns the position after the object and any spaces that follow it."""
+    separator = _OPEN_OBJECT
     while _byte(text, at) == separator:
         name = _space(text, at + 1)
+        if separator == _OPEN_OBJECT and _byte(text, name) == _CLOSE_OBJECT:
+            return _space(text, name + 1)
         at = _string(text, name)
         key = recognise(keys, text, name, at)
         if key == UNKNOWN and _has_escape(text, name, at):
@@ -89,6 +108,7 @@ def _scan_object(found: Scan, row: int, at: int, keys: Automaton, room: int) -> 
         if key != UNKNOWN:
             found.spans[key, row, 0], found.spans[key, row, 1], found.numbers[key, row] = start, at, number
         at, separator = _space(text, at), _COMMA
+        found.sizes[row] += 1
     return _past(text, at, _CLOSE_OBJECT) if separator == _COMMA else FAULT
 
 
@@ -215,5 +235,4 @@ def _space(text: Bytes, at: int) -> int:
 
 @jit_inline
 def _byte(text: Bytes, at: int) -> int:
-    byte: int = text[np.uint64(at)]
-    return byte
+    return int(text[np.uint64(at)])  # as plain Python, arithmetic on a NumPy byte would overflow

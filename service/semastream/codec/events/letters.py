@@ -1,0 +1,65 @@
+"""A dead letter read back, and the copy of its event that `redrive` sends."""
+
+import zlib
+from typing import Any, NamedTuple
+
+import msgspec
+from confluent_kafka import Message
+
+from semastream.codec.events.headers import REDRIVE, Redrive, header_list, read_redrive
+from semastream_models.runtime import InvalidEventError
+
+
+class Letter(NamedTuple):
+    message: Message
+    own_headers: list[tuple[str, Any]]
+    """Those that the event came with."""
+    reason: str
+    models: list[str] | None
+    """Those that refused the event, or None if it reached none."""
+    deployment: str | None
+    """The first release wrote neither this, nor the version, nor the timestamp."""
+    version: int
+    """Of the catalogue, when the event was refused."""
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int | None
+    truncated: bool
+
+    @staticmethod
+    def read(message: Message) -> "Letter | None":
+        """None for a message that is no dead letter. The service's headers follow the event's, from `reason` on."""
+        headers = header_list(message)
+        try:
+            first = max(at for at, (name, _) in enumerate(headers) if name == "reason")
+            about = {name: (value or b"").decode(errors="replace") for name, value in headers[first:]}
+            return Letter(
+                message,
+                headers[:first],
+                about["reason"],
+                about["model"].split(",") if "model" in about else None,
+                about.get("deployment"),
+                int(about.get("version", 0)),
+                about["source.topic"],
+                int(about["source.partition"]),
+                int(about["source.offset"]),
+                int(about["source.timestamp"]) if "source.timestamp" in about else None,
+                "truncated" in about,
+            )
+        except (KeyError, ValueError):
+            return None
+
+    @property
+    def event(self) -> str:
+        """Names the event. Its place alone would not, since a recreated topic uses the same offsets again."""
+        return f"{self.partition}:{self.offset}:{self.timestamp or ''}:{zlib.crc32(self.message.value() or b''):08x}"
+
+    def copy_headers(self, deployment: str, models: list[str], version: int) -> list[tuple[str, Any]]:
+        """The headers of a copy that only these models will learn from."""
+        try:
+            timestamp = read_redrive(dict(self.own_headers)[REDRIVE]).timestamp  # it is a copy itself
+        except (KeyError, InvalidEventError):
+            timestamp = self.message.timestamp()[1] if self.timestamp is None else self.timestamp
+        redrive = msgspec.json.encode(Redrive(deployment, tuple(models), version, timestamp))
+        return [*(header for header in self.own_headers if header[0] != REDRIVE), (REDRIVE, redrive)]
