@@ -9,9 +9,13 @@ _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.25, 0.5, 1, 2.5
 MODEL_GAUGES = {
     "model_events": ("Events that the model holds", ()),
     "model_individuals": ("Individuals that the model holds", ()),
+    "model_held_events": ("Events that are held back as implausible", ()),
+    "model_warnings": ("Warnings in the model's summary", ()),
     "coefficient": ("A fixed effect, or a class's coefficient", ("class", "term")),
     "coefficient_standard_error": ("The standard error of a coefficient", ("class", "term")),
     "variance": ("The variance of a random effect, or of the residual", ("term",)),
+    "group_variance": ("The variance of a random effect of any grouping factor", ("group", "term")),
+    "theta": ("A negative binomial's dispersion parameter", ()),
     "convergence": ("The mean change of a group of parameters, per event", ("parameter",)),
     "class_share": ("The weight of a class in the serving candidate", ("class",)),
     "candidate_saic": ("A mixture candidate's streaming AIC", ("classes", "start")),
@@ -35,10 +39,18 @@ class Metrics:
             "substituted", "Values replaced by `defaults` or `other`", "model", "field", "setting"
         )
         self.expired = self._counter("input_expired", "Offsets that left the input topic before they were read")
+        self.input_resets = self._counter("input_resets", "Times that the place in the input was lost", "cause")
+        self.backfill_remaining = self._gauge("backfill_remaining_offsets", "Input that a backfill has left", "model")
+        self.backfill_skipped = self._counter(
+            "backfill_skipped", "Invalid events that a backfill left out", "model", "reason"
+        )
 
         # The updater. The error is absolute for a linear model, and the log loss for a binary one.
         self.predictions = self._counter("predictions", "Predictions published", "model")
         self.forgets = self._counter("forgets", "Forget events applied", "model")
+        self.passthrough_dropped = self._counter(
+            "passthrough_dropped", "Predictions that fit the output topic only without their passthrough", "model"
+        )
         self.held = self._counter("held", "Events held back as implausible", "model", "reason")
         self.scored = self._counter("scored", "Predictions whose response was known", "model")
         self.error = self._counter("prediction_error", "Summed error of scored predictions", "model", "predictor")
@@ -47,6 +59,11 @@ class Metrics:
 
         # Both stages.
         self.lag = self._gauge("lag_offsets", "Offsets that this worker has yet to read", "stage")
+        self.stalled = self._gauge(
+            "stalled_seconds", "How long a partition has had work, and no offset committed", "stage", "partition"
+        )
+        self.topic_missing = self._gauge("topic_missing", "Whether one of the deployment's topics is gone", "topic")
+        self.version = self._gauge("catalogue_version", "The version of the models that this worker has loaded")
         self.ready = self._gauge("ready", "Whether the stage is at work", "stage")
         self.rebalances = self._counter("rebalances", "Assignments received from the consumer group", "stage")
         self.interruptions = self._counter("interruptions", "Restarts after a passing fault", "stage")

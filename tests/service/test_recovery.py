@@ -41,16 +41,16 @@ def test_redis_wiped_under_a_running_worker_is_rebuilt_without_publishing_again(
 
 
 def test_events_routed_again_count_once_unless_an_operator_has_moved_the_offsets(learned):
-    def rewind(note_of):
+    def rewind(metadata_of):
         with closing(Consumer(learned.client | {"group.id": learned.name})) as group:
             partitions = [TopicPartition(learned.input, at) for at in range(learned.config.kafka.partitions)]
             offsets = [
-                TopicPartition(each.topic, each.partition, 0, note_of(each)) for each in group.committed(partitions)
+                TopicPartition(each.topic, each.partition, 0, metadata_of(each)) for each in group.committed(partitions)
             ]
             group.commit(offsets=offsets, asynchronous=False)
 
     # As after a crash that came before any offset was committed.
-    rewind(lambda each: OffsetMetadata.read(each.metadata, each.offset).note(0))
+    rewind(lambda each: OffsetMetadata.decode(each.metadata, each.offset).encode(0))
     learn(learned, SECOND)
     assert_each_once(learned.predictions(), FIRST + SECOND, "m")
     assert counts(learned) == {"m": 4000}

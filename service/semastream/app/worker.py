@@ -2,98 +2,150 @@
 
 import logging
 import threading
-from contextlib import closing
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
 
-from confluent_kafka import TopicPartition
-
+from semastream.app import startup
+from semastream.app.follower import RENEW_EVERY, CatalogueFollower
+from semastream.app.topic_rules import Severity, inspect_topics
 from semastream.config import Config
-from semastream.errors import FatalError
-from semastream.kafka.topics import Topics, committed, watermarks
+from semastream.errors import FatalError, RetriableError
+from semastream.kafka.consumer_loop import ConsumerLoop
+from semastream.kafka.topics import Topics
 from semastream.metrics import Metrics
+from semastream.pipeline.context import StageContext
 from semastream.pipeline.router import Router
-from semastream.pipeline.stage import Stage
+from semastream.pipeline.stalls import ProgressMonitor
 from semastream.pipeline.updater import Updater
-from semastream.precompile import warm_up_json
+from semastream.precompile import warm_up_avro, warm_up_json
 from semastream.store.connection import check_eviction
 from semastream.store.redis_store import RedisStateStore
-from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import SEEN, warm_up
 
 log = logging.getLogger(__name__)
 
 _STOP_TIMEOUT = 12.0
+_FOLLOW_EVERY, _MEASURE_EVERY = 0.5, 2.0
 
 
 class Worker:
     def __init__(self, config: Config) -> None:
-        self.config = config
+        startup.require_resolved(config)
         self.metrics = Metrics()
-        self.updater = Updater(config, self.metrics)
-        self.router = Router(config, self.metrics, self.updater)
         self.ended = threading.Event()
         """Set when a stage has failed for good. Setting it asks `serve` to stop."""
+        self._own_config, self._topics, clock = config, Topics(config), time.monotonic
+        self._follower = CatalogueFollower(config, self._topics, self.metrics, clock)
+        self._monitor = ProgressMonitor(config, self._topics, self.metrics, clock)
+        context = StageContext(config, self.metrics, self._topics, self._follower, clock=clock)
+        self.updater = Updater(context)
+        self._loops = [
+            ConsumerLoop(config, stage, self._topics, self.metrics, clock) for stage in (Router(context), self.updater)
+        ]
+        for loop in self._loops:
+            self.metrics.lag.labels(loop.stage.name).set_function(partial(self._lag, loop))
         self._failure: BaseException | None = None
-        self._threads: dict[Stage, threading.Thread] = {}
+        self._stopped = threading.Event()
+        self._threads: dict[ConsumerLoop, threading.Thread] = {}
+        self._chores: list[threading.Thread] = []
+
+    @property
+    def config(self) -> Config:
+        """The worker's config with the catalogue's models. It is another object after each change."""
+        return self._follower.loaded.config
 
     @property
     def ready(self) -> bool:
-        return self.router.ready and self.updater.ready
+        return all(loop.ready for loop in self._loops)
+
+    def _lag(self, loop: ConsumerLoop) -> int:
+        lag = loop.lag
+        return self._monitor.stages[loop.stage.name].lag(loop.last_assigned) if lag is None else lag
 
     def prepare(self) -> None:
         """Check the servers and the stored state, create what is missing, and compile the kernels."""
-        with closing(RedisStateStore(self.config)) as store:
+        self._check_and_create()
+        try:
+            self._follower.register()
+            self._repeat("lease", self._follower.renew_lease, RENEW_EVERY)
+            log.info("loading the kernels (the first time, compiling them takes up to a minute)")
+            warm_up_json()
+            if self._own_config.schema_registry.url:
+                warm_up_avro()
+            self._follower.poll()
+        except BaseException:
+            self._end_chores()
+            raise
+
+    def _check_and_create(self) -> None:
+        """Whatever is refused is refused before anything is created."""
+        config, topics, follower = self._own_config, self._topics, self._follower
+        with closing(RedisStateStore(config)) as store:
             check_eviction(store.client)
-            stored = [SnapshotReader(self.config, name, store) for name in self.config.models]
-        topics = self.router.topics
+        proposal = follower.propose()
+        startup.require_input(config, topics, follower.entries)
+        skips = startup.starts_at_end(config, topics, follower.entries, has_learned=proposal.has_learned)
+        startup.try_clients(config, topics)
         topics.create_missing()
-        topics.model_start_offsets(self.config.models)
-        offsets = [
-            each.snapshot.offset
-            for model in stored
-            if model.table.sums[:, SEEN].any()
-            for each in model.headers
-            if each.snapshot
-        ]
-        _choose_start(self.config, topics, has_learned=any(offsets))
-        log.info("loading the kernels (the first time, compiling them takes up to a minute)")
-        warm_up_json()
-        for model in self.config.models.values():
-            warm_up(model.spec)
+        findings = inspect_topics(config, topics)
+        if refusals := [text for severity, text in findings if severity is Severity.FATAL]:
+            raise FatalError("\n".join(refusals))
+        for _, text in findings:
+            log.warning("%s", text)
+        if skips:
+            startup.skip_to_end(config, topics, proposal.current.number)
 
     def start(self) -> None:
-        for stage in (self.router, self.updater):
-            self._threads[stage] = threading.Thread(target=self._run, args=(stage,), name=stage.name, daemon=True)
-            self._threads[stage].start()
+        for loop in self._loops:
+            self._threads[loop] = self._spawn(loop.stage.name, loop.run)
+        self._repeat("catalogue", self._follower.poll, _FOLLOW_EVERY)
+        self._repeat("progress", self._monitor.measure, _MEASURE_EVERY)
 
     def stop(self) -> None:
         """Finish the steps under way, snapshot, and leave the groups. Raises what made a stage fail, if one did."""
-        for stage, thread in self._threads.items():
-            stage.stop()
+        for loop, thread in self._threads.items():
+            loop.stop()
             thread.join(_STOP_TIMEOUT)
             if thread.is_alive():
-                log.warning("%s: a server does not answer. The next start recovers from what is committed.", stage.name)
+                log.warning(
+                    "%s: a server does not answer. The next start recovers from what is committed.", thread.name
+                )
+        self._end_chores()
         if self._failure is not None:
             raise self._failure
 
-    def _run(self, stage: Stage) -> None:
-        try:
-            stage.run()
-        except BaseException as failure:
-            self._failure = self._failure or failure
-            self.ended.set()
+    def _end_chores(self) -> None:
+        self._stopped.set()
+        for thread in self._chores:
+            thread.join(1.0)
+        with suppress(RetriableError):
+            self._follower.release_lease()
 
+    def _repeat(self, name: str, chore: Callable[[], None], interval: float) -> None:
+        """Run a chore until the worker stops. A passing fault is logged once, and tried again."""
 
-def _choose_start(config: Config, topics: Topics, *, has_learned: bool) -> None:
-    """Decide where a group without offsets begins. Kafka drops those of a group that stays empty for a week."""
-    topic, start_from = config.kafka.input_topic, config.kafka.start_from
-    partitions = range(topics.partitions()[topic])
-    with topics.reader(config.name) as reader:
-        if start_from == "earliest" or (start_from is None and not has_learned) or committed(reader, topic, partitions):
-            return
-        if start_from is None:
-            raise FatalError(
-                f"the models have state, but the group {config.name} has no offsets for {topic}: they expired, or the "
-                'topic is new. Set kafka.start_from to "earliest" to learn all it holds, or to "latest" to skip that.'
-            )
-        ends = [TopicPartition(topic, partition, watermarks(reader, topic, partition)[1]) for partition in partitions]
-        reader.commit(offsets=ends, asynchronous=False)
+        def run() -> None:
+            last_fault = ""
+            while not self._stopped.wait(interval):
+                try:
+                    chore()
+                    last_fault = ""
+                except RetriableError as fault:
+                    if str(fault) != last_fault:
+                        log.warning("%s: %s", name, fault)
+                    last_fault = str(fault)
+
+        self._chores.append(self._spawn(name, run))
+
+    def _spawn(self, name: str, work: Callable[[], None]) -> threading.Thread:
+        def run() -> None:
+            try:
+                work()
+            except BaseException as failure:
+                self._failure = self._failure or failure
+                self.ended.set()
+
+        thread = threading.Thread(target=run, name=name, daemon=True)
+        thread.start()
+        return thread

@@ -6,22 +6,11 @@ import logging
 import platform
 import signal
 import sys
-from collections.abc import Callable
-from contextlib import closing
 
 import typer
 
-from semastream.app.worker import Worker
 from semastream.cli import options
 from semastream.cli.console import complain
-from semastream.codec.events.decoder import connect_registry
-from semastream.config import Config
-from semastream.errors import FatalError, RetriableError
-from semastream.kafka import clients
-from semastream.kafka.topics import Topics
-from semastream.store.connection import check_eviction
-from semastream.store.redis_store import RedisStateStore
-from semastream.store.snapshot_reader import SnapshotReader
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +19,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 def serve(config: options.ConfigPath) -> None:
     """Run a worker until SIGTERM or Ctrl-C. Missing topics are created."""
-    from semastream.web.server import serving  # slow to import, and no other command needs it
+    from semastream.app.worker import Worker
+    from semastream.web.server import serving
 
     logging.getLogger("semastream").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -68,41 +58,11 @@ def _tune_interpreter() -> None:
 
 
 def check(config: options.ConfigPath) -> None:
-    """Test the config, the connections, and whether the stored state fits. Creates nothing."""
-    loaded = options.load(config)
-    print(f"ok    config: {', '.join(f'{name} ({model.kind})' for name, model in loaded.models.items())}")
-    checks: dict[str, Callable[[Config], str]] = {"kafka": _check_kafka, "redis": _check_redis}
-    if loaded.schema_registry.url:
-        checks["schema registry"] = _check_registry
+    """Try all that a worker needs, and print what the config would change. Creates nothing."""
+    from semastream.app import check
+
     failed = False
-    for name, run in checks.items():
-        try:
-            print(f"ok    {name}: {run(loaded)}")
-        except (FatalError, RetriableError) as error:
-            complain(f"FAIL  {name}: {error}")
-            failed = True
+    for status, part, text in check.check(options.load(config)):
+        (complain if status in ("FAIL", "warn") else print)(f"{status:<5} {part}: {text}")
+        failed |= status == "FAIL"
     raise typer.Exit(int(failed))
-
-
-def _check_kafka(config: Config) -> str:
-    topics = Topics(config)
-    partitions = topics.partitions()
-    topics.check_shard_count(partitions)
-    clients.producer(config.kafka)
-    clients.consumer(config.kafka, config.name).close()
-    missing = [topic for topic in config.topics if topic not in partitions]
-    return f"serve will create {', '.join(missing)}" if missing else "every topic exists"
-
-
-def _check_redis(config: Config) -> str:
-    with closing(RedisStateStore(config)) as store:
-        check_eviction(store.client)
-        store.probe()
-        engines = {name: SnapshotReader(config, name, store).engine for name in config.models}
-    return ", ".join(f"{name} holds {engine.summary()['n']} events" for name, engine in engines.items())
-
-
-def _check_registry(config: Config) -> str:
-    if registry := connect_registry(config):
-        registry.check()
-    return "it answers"

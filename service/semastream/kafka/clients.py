@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from semastream.config import KafkaConfig
@@ -25,6 +25,7 @@ TIMEOUT = 10.0
 
 MAX_MESSAGE_BYTES = 16_777_216
 BATCH_BYTES = 900_000
+SESSION_TIMEOUT_MS = 10_000
 
 CONSUMER = {
     "enable.auto.commit": False,
@@ -34,7 +35,7 @@ CONSUMER = {
     "auto.offset.reset": "error",
     # An eager strategy: every rebalance ends one assignment and begins the next.
     "partition.assignment.strategy": "roundrobin",
-    "session.timeout.ms": 10_000,
+    "session.timeout.ms": SESSION_TIMEOUT_MS,
     "heartbeat.interval.ms": 1000,
     "max.poll.interval.ms": 60_000,  # also how long a rebalance waits for a member that never rejoins
     "queued.max.messages.kbytes": 4096,
@@ -55,13 +56,24 @@ PRODUCER = {
 }
 TRANSACTION_TIMEOUT_MS = 10_000
 
+_INSTANCE_ID = "group.instance.id"
+
+
+class BrokerError(RetriableError):
+    """Kafka refused a request, or did not answer it."""
+
+    def __init__(self, message: str, error: KafkaError | None = None) -> None:
+        super().__init__(message)
+        self.code = None if error is None else error.code()
+
 
 def _build(kind: type[C], config: KafkaConfig, defaults: dict[str, Any], fixed: dict[str, Any]) -> C:
-    own = {key: value.get_secret_value() for key, value in config.client.items()}
+    own = {key: value.get_secret_value() for key, value in config.client.items() if key != _INSTANCE_ID}
     common: dict[str, Any] = {
         "bootstrap.servers": config.bootstrap_servers,
         "client.id": "semastream",
         "socket.nagle.disable": True,
+        "allow.auto.create.topics": False,  # or asking about a deleted topic would create it again
     }
     # The client's own log would repeat each failed connection. What matters is raised, and reported once.
     quiet: dict[str, Any] = {"logger": log, "log_level": 2, "reconnect.backoff.max.ms": 1000}
@@ -75,8 +87,14 @@ def admin(config: KafkaConfig, **fixed: Any) -> AdminClient:
     return _build(AdminClient, config, {}, fixed)
 
 
-def consumer(config: KafkaConfig, group: str, defaults: dict[str, int] | None = None) -> Consumer:
-    return _build(Consumer, config, CONSUMER | (defaults or {}), {"group.id": group})
+def consumer(
+    config: KafkaConfig, group: str, defaults: dict[str, Any] | None = None, *, worker: str | None = None
+) -> Consumer:
+    """`worker` names a consumer that will join the group. Workers share a config, but must not share an instance id."""
+    fixed = {"group.id": group}
+    if worker is not None and _INSTANCE_ID in config.client:
+        fixed[_INSTANCE_ID] = f"{config.client[_INSTANCE_ID].get_secret_value()}-{worker}"
+    return _build(Consumer, config, CONSUMER | (defaults or {}), fixed)
 
 
 def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = BATCH_BYTES) -> Producer:
@@ -93,11 +111,12 @@ def describe(error: Exception) -> str:
 
 @contextmanager
 def kafka_faults() -> Iterator[None]:
-    """Turn whatever a Kafka client raises into an RetriableError that names the setting."""
+    """Turn whatever a Kafka client raises into a BrokerError that names the setting."""
     try:
         yield
     except KafkaException as error:
-        raise RetriableError(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}") from None
+        cause = error.args[0] if error.args and isinstance(error.args[0], KafkaError) else None
+        raise BrokerError(f"Kafka at kafka.bootstrap_servers failed: {describe(error)}", cause) from None
 
 
 def spawn(call: Callable[[], T]) -> Future[T]:
@@ -138,11 +157,11 @@ def close_clients(owners: list[Any]) -> None:
 
 
 def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:
-    """The result of a request, or an RetriableError if none comes."""
+    """The result of a request, or a BrokerError if none comes."""
     try:
         return future.result(seconds)
     except TimeoutError:
-        raise RetriableError("Kafka at kafka.bootstrap_servers does not answer") from None
+        raise BrokerError("Kafka at kafka.bootstrap_servers does not answer") from None
 
 
 def produce(client: Producer, topic: str, value: bytes | None, **more: Any) -> None:
@@ -153,5 +172,5 @@ def produce(client: Producer, topic: str, value: bytes | None, **more: Any) -> N
             return client.produce(topic, value, **more)
         except BufferError:
             if time.monotonic() > deadline:
-                raise RetriableError("the producer's queue stays full: Kafka is taking no messages") from None
+                raise BrokerError("the producer's queue stays full: Kafka is taking no messages") from None
             client.flush(0.05)

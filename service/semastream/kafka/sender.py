@@ -2,33 +2,39 @@
 
 from functools import partial
 
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, Message
 
 from semastream.config import Config
-from semastream.errors import RetriableError
 from semastream.kafka import clients
-from semastream.kafka.clients import TIMEOUT, kafka_faults
+from semastream.kafka.clients import TIMEOUT, BrokerError, kafka_faults
+
+_INCOMPLETE = "Kafka at kafka.bootstrap_servers did not take every message"
 
 
 class Sender:
     def __init__(self, config: Config, batch_bytes: int = clients.BATCH_BYTES) -> None:
-        self._producer = clients.producer(config.kafka, batch_bytes=batch_bytes)
-        self.failures: list[KafkaError] = []
+        self._producers = [clients.producer(config.kafka, batch_bytes=batch_bytes)]
+        self._failures: list[tuple[str | None, KafkaError]] = []
         # A message keeps its callback alive, so that must not lead back to the producer.
-        self._delivered = partial(_note_failure, self.failures)
+        self._delivered = partial(_record_failure, self._failures)
 
     def send(self, topic: str, value: bytes, **more: object) -> None:
         with kafka_faults():
-            clients.produce(self._producer, topic, value, on_delivery=self._delivered, **more)
+            clients.produce(self._producers[0], topic, value, on_delivery=self._delivered, **more)
 
     def finish(self, seconds: float = 3 * TIMEOUT) -> None:
         """Block until everything has been acknowledged."""
-        waiting = self._producer.flush(seconds)
-        if waiting or self.failures:
-            reason = self.failures[0].str() if self.failures else f"{waiting} were not acknowledged"
-            raise RetriableError(f"Kafka at kafka.bootstrap_servers did not take every message: {reason}")
+        waiting = self._producers[0].flush(seconds)
+        for topic, error in self._failures:
+            raise BrokerError(f"{_INCOMPLETE} for {topic} [{error.name()}]: {error.str()}", error)
+        if waiting:
+            raise BrokerError(f"{_INCOMPLETE}: {waiting} were not acknowledged")
+
+    def close(self) -> None:
+        """Give up whatever has not been acknowledged."""
+        clients.close_clients(self._producers)
 
 
-def _note_failure(failures: list[KafkaError], error: KafkaError | None, _: object) -> None:
+def _record_failure(failures: list[tuple[str | None, KafkaError]], error: KafkaError | None, message: Message) -> None:
     if error is not None:
-        failures.append(error)
+        failures.append((message.topic(), error))

@@ -1,87 +1,203 @@
 """The deployment's topics and groups, as an administrator sees them. Every method blocks on Kafka."""
 
+import logging
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
-from confluent_kafka.admin import ConfigResource, NewTopic  # type: ignore[attr-defined]
+from confluent_kafka import (
+    Consumer,
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import ClusterMetadata, ConfigResource, NewTopic, OffsetSpec  # type: ignore[attr-defined]
 
-from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.kafka import clients
-from semastream.kafka.clients import TIMEOUT, answer, call_with_timeout, describe, kafka_faults
-from semastream.kafka.sender import Sender
+from semastream.kafka.clients import TIMEOUT, BrokerError, answer, call_with_timeout, describe, kafka_faults
 
-DEFAULT_MESSAGE_BYTES = 1_000_000
+log = logging.getLogger(__name__)
+
+_NO_ID = "A" * 22  # what brokers before Kafka 2.8 give
+_EARLIEST, _LATEST = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
+_SETTING_REFUSED = (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION, KafkaError.INVALID_REQUEST)
+
+
+class TopicDescription(NamedTuple):
+    id: str
+    """Changes when the topic is deleted and created again. Empty if the cluster has no topic ids."""
+    partitions: int
+    replicas: int
+    in_sync: int
+    """The replicas, and those that are in sync, of the partition that has fewest."""
+    operations: frozenset[str] | None = None
+    """What the ACLs allow this client, if that was asked and the cluster says."""
 
 
 class Topics:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._last_error = "no answer"
-        self._admin = clients.admin(config.kafka, error_cb=self._note)
+        self._admin = clients.admin(config.kafka, error_cb=self._record_error)
 
-    def _note(self, error: KafkaError) -> None:
+    def _record_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
             self._last_error = error.str()
 
-    def partitions(self) -> dict[str, int]:
-        """The partition count of every topic. Raises RetriableError if Kafka is out of reach."""
+    def _metadata(self) -> ClusterMetadata:
         kafka = self._config.kafka
         try:
-            topics = self._admin.list_topics(timeout=kafka.connect_timeout).topics
+            return self._admin.list_topics(timeout=kafka.connect_timeout)
         except KafkaException:
             self._admin.poll(0)
-            raise RetriableError(
+            raise BrokerError(
                 f"cannot reach Kafka at kafka.bootstrap_servers = {kafka.bootstrap_servers!r}: {self._last_error}"
             ) from None
-        return {name: len(topic.partitions) for name, topic in topics.items()}
 
-    def create_missing(self, *, input_only: bool = False) -> None:
-        """Create the topics that do not exist. Workers may race: the broker lets one win."""
+    @cached_property
+    def _has_controller(self) -> bool:
+        """The demo's embedded broker has none, so it describes nothing."""
+        metadata = self._metadata()
+        return metadata.controller_id in metadata.brokers
+
+    def partitions(self) -> dict[str, int]:
+        """The partition count of every topic. Raises BrokerError if Kafka is out of reach."""
+        return {name: len(topic.partitions) for name, topic in self._metadata().topics.items()}
+
+    def describe(
+        self, names: Iterable[str], *, operations: bool = False, timeout: float = TIMEOUT
+    ) -> dict[str, TopicDescription]:
+        """Those of the topics that exist."""
+        if not self._has_controller:
+            counts = self.partitions()
+            return {name: TopicDescription("", counts[name], 1, 1) for name in names if name in counts}
+        replies = self._admin.describe_topics(
+            TopicCollection(list(names)), request_timeout=timeout, include_authorized_operations=operations
+        )
+        with kafka_faults():
+            return {name: found for name, reply in replies.items() if (found := _description(name, reply))}
+
+    def settings(self, topic: str) -> dict[str, str]:
+        """The topic's settings, or none if the cluster will not say."""
+        return self._settings(ConfigResource(ConfigResource.Type.TOPIC, topic))
+
+    def broker_settings(self) -> dict[str, str]:
+        """The settings of one of the brokers, or none if the cluster will not say."""
+        return self._settings(ConfigResource(ConfigResource.Type.BROKER, str(self._metadata().controller_id)))
+
+    def _settings(self, resource: ConfigResource) -> dict[str, str]:
+        if not self._has_controller:
+            return {}
+        try:
+            found = answer(self._admin.describe_configs([resource], request_timeout=TIMEOUT / 2)[resource])
+        except KafkaException:
+            return {}
+        return {key: entry.value for key, entry in found.items() if entry.value is not None}
+
+    def message_limit(self, topic: str) -> int | None:
+        """The topic's max.message.bytes, or None if the cluster will not say."""
+        return int(self.settings(topic).get("max.message.bytes", 0)) or None
+
+    def wanted(self) -> dict[str, tuple[int, dict[str, str]]]:
+        """The partition count and settings with which each topic is created, the input first."""
         config, kafka = self._config, self._config.kafka
         retention = {"retention.ms": str(int(config.state.retention_hours * 3_600_000)), "retention.bytes": "-1"}
-        wanted = {
+        return {
             kafka.input_topic: (kafka.partitions, {}),
             kafka.output_topic: (kafka.partitions, {}),
             kafka.dead_letter_topic: (1, {"max.message.bytes": str(clients.MAX_MESSAGE_BYTES)}),
             config.shard_topic: (config.state.shards, {"cleanup.policy": "delete", **retention}),
             config.models_topic: (1, {"cleanup.policy": "compact"}),
         }
-        needed = {kafka.input_topic} if input_only else set(wanted)
-        for name in sorted(needed - self.partitions().keys()):
-            topic = NewTopic(name, wanted[name][0], kafka.replication_factor or -1, config=wanted[name][1])
+
+    def create_missing(self, *, input_only: bool = False) -> None:
+        """Create the topics that do not exist. Workers may race: the broker lets one win."""
+        existing, input_topic = self.partitions(), self._config.kafka.input_topic
+        for name, (partitions, settings) in self.wanted().items():
+            if name not in existing and (name == input_topic or not input_only):
+                self.create(name, partitions, settings)
+                if name == input_topic:
+                    log.warning("the input topic %s did not exist, and was created. Is kafka.input_topic right?", name)
+
+    def create(self, name: str, partitions: int, settings: Mapping[str, str], *, dry_run: bool = False) -> None:
+        """Create a topic that is as durable as the input, with as many of the settings as the cluster allows."""
+        replicas, inherited = self._replication()
+        settings, refusal = {**inherited, **settings}, ""
+        for keys in (keys for count in range(len(settings), -1, -1) for keys in combinations(settings, count)):
+            topic = NewTopic(name, partitions, replicas, config={key: settings[key] for key in keys})
             try:
-                answer(self._admin.create_topics([topic], request_timeout=TIMEOUT)[name])
+                answer(self._admin.create_topics([topic], request_timeout=TIMEOUT, validate_only=dry_run)[name])
             except KafkaException as error:
-                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                if (code := error.args[0].code()) in _SETTING_REFUSED and keys:
+                    refusal = refusal or describe(error)
+                    continue
+                if code != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise FatalError(f"cannot create the topic {name}: {describe(error)}") from None
+            if refusal:
+                dropped = ", ".join(key for key in settings if key not in keys)
+                log.warning("the topic %s goes without %s, which the cluster refuses: %s", name, dropped, refusal)
+            break
+        if not dry_run:
+            self._await_topic(name)
+
+    def _replication(self) -> tuple[int, dict[str, str]]:
+        """The config's replication factor, or else the input's with its minimum ISR, or else the broker's."""
+        kafka = self._config.kafka
+        if kafka.replication_factor is not None:
+            return kafka.replication_factor, {}
+        for name, found in self.describe([kafka.input_topic]).items():
+            minimum = min(int(self.settings(name).get("min.insync.replicas", 1)), found.replicas)
+            return found.replicas, {"min.insync.replicas": str(minimum)} if minimum > 1 else {}
+        return -1, {}
+
+    def _await_topic(self, name: str) -> None:
         deadline = time.monotonic() + TIMEOUT
-        while not all(map((counts := self.partitions()).get, needed)):
+        while not (self.partitions().get(name) and self.describe([name])):
             if time.monotonic() > deadline:
-                raise RetriableError("Kafka has created the topics, but does not list them")
+                raise RetriableError(f"Kafka has created the topic {name}, but does not list it")
             time.sleep(0.05)
-        if not input_only:
-            self.check_shard_count(counts)
 
-    def check_shard_count(self, partitions: dict[str, int]) -> None:
-        topic, shards = self._config.shard_topic, self._config.state.shards
-        if partitions.get(topic, shards) != shards:
-            raise FatalError(
-                f"state.shards is {shards}, but the topic {topic} has {partitions[topic]} partitions. "
-                "The count is fixed for the life of a deployment: put it back, or choose a new `name`."
-            )
+    def watermarks(self, topic: str, partitions: Sequence[int], *, stable: bool = False) -> dict[int, tuple[int, int]]:
+        """Each partition's first offset, and the one after its last. With `stable`, before any open transaction."""
+        # A topic that was just created gets a moment to settle.
+        deadline = time.monotonic() + TIMEOUT / 2
+        while True:
+            try:
+                lows = self._offsets(topic, partitions, _EARLIEST, stable=stable)
+                highs = self._offsets(topic, partitions, _LATEST, stable=stable)
+            except BrokerError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+            else:
+                return {partition: (lows[partition], highs[partition]) for partition in partitions}
 
-    def message_limit(self, topic: str) -> int | None:
-        """The topic's max.message.bytes, or None if the broker will not say."""
-        resource = ConfigResource(ConfigResource.Type.TOPIC, topic)
-        try:
-            settings = answer(self._admin.describe_configs([resource], request_timeout=1.0)[resource])
-        except KafkaException:
-            return None
-        return int(settings["max.message.bytes"].value) if "max.message.bytes" in settings else None
+    def _offsets(self, topic: str, partitions: Sequence[int], which: OffsetSpec, *, stable: bool) -> dict[int, int]:
+        if not partitions:
+            return {}
+        replies = self._admin.list_offsets(
+            {TopicPartition(topic, partition): which for partition in partitions},
+            isolation_level=IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED,
+            request_timeout=TIMEOUT / 2,
+        )
+        with kafka_faults():
+            return {each.partition: answer(reply).offset for each, reply in replies.items()}
+
+    def group_offsets(self, group: str, topic: str, partitions: Sequence[int]) -> dict[int, int]:
+        """A group's offsets, where it has any. Unlike `committed`, this does not wait for open transactions."""
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(topic, partition) for partition in partitions])
+        with kafka_faults():
+            reply = answer(self._admin.list_consumer_group_offsets([request], request_timeout=TIMEOUT / 2)[group])
+        return {each.partition: each.offset for each in reply.topic_partitions if each.offset >= 0}
 
     def running_workers(self) -> int:
         group = self._config.updater_group
@@ -98,55 +214,28 @@ class Topics:
         finally:
             call_with_timeout(reader.close, TIMEOUT)
 
-    def model_start_offsets(self, models: Iterable[str]) -> dict[str, list[int]]:
-        """For every model there has been, where in the shard topic its events begin. New models are born now.
 
-        It is kept in Kafka, because it is what tells a new model from one whose state Redis has lost.
-        """
-        with self.reader(self._config.updater_group) as reader:
-            # The ends are read first. So whichever worker's birth stands, it lies before the model's first event.
-            ends = self._shard_ends(reader)
-            model_start_offsets = self._read_start_offsets(reader)
-        return model_start_offsets | self._write_start_offsets(
-            {name: ends for name in models if name not in model_start_offsets}
-        )
-
-    def restart_model(self, model: str) -> None:
-        """Disown a model's events so far."""
-        with self.reader(self._config.updater_group) as reader:
-            self._write_start_offsets({model: self._shard_ends(reader)})
-
-    def _shard_ends(self, reader: Consumer) -> list[int]:
-        return [watermarks(reader, self._config.shard_topic, shard)[1] for shard in range(self._config.state.shards)]
-
-    def _read_start_offsets(self, reader: Consumer) -> dict[str, list[int]]:
-        topic = self._config.models_topic
-        model_start_offsets: dict[str, list[int]] = {}
-        reader.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
-        while (message := reader.poll(TIMEOUT)) is not None:
-            if (error := message.error()) is not None:
-                if error.code() == KafkaError._PARTITION_EOF:
-                    return model_start_offsets
-                raise KafkaException(error)
-            try:
-                model_start_offsets[(message.key() or b"").decode()] = decode_envelope(
-                    message.value() or b"", list[int]
-                )
-            except UnreadableError as error:
-                raise FatalError(f"offset {message.offset()} of the topic {topic} {error}") from None
-        raise RetriableError(f"Kafka does not deliver the topic {topic}")
-
-    def _write_start_offsets(self, model_start_offsets: dict[str, list[int]]) -> dict[str, list[int]]:
-        if model_start_offsets:
-            sender = Sender(self._config)
-            for model, offsets in model_start_offsets.items():
-                sender.send(self._config.models_topic, encode_envelope(offsets), key=model, partition=0)
-            sender.finish()
-        return model_start_offsets
+def _description(name: str, reply: Future[Any]) -> TopicDescription | None:
+    try:
+        topic = answer(reply)
+    except KafkaException as error:
+        if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise BrokerError(f"the ACLs do not allow Describe on the topic {name}", error.args[0]) from None
+        if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            raise
+        return None
+    allowed = topic.authorized_operations
+    return TopicDescription(
+        id="" if str(topic.topic_id) == _NO_ID else str(topic.topic_id),
+        partitions=len(topic.partitions),
+        replicas=min((len(each.replicas) for each in topic.partitions), default=0),
+        in_sync=min((len(each.isr) for each in topic.partitions), default=0),
+        operations=frozenset(each.name for each in allowed) if allowed else None,
+    )
 
 
 def watermarks(reader: Consumer, topic: str, partition: int) -> tuple[int, int]:
-    """A partition's first offset, and the one after its last. A topic that was just created gets a moment to settle."""
+    """A partition's first offset, and the first that an open transaction keeps the reader from."""
     deadline = time.monotonic() + TIMEOUT
     while True:
         try:

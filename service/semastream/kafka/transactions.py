@@ -4,24 +4,40 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 
-from confluent_kafka import KafkaException, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
-from semastream.errors import RetriableError
+from semastream.config import KafkaConfig
+from semastream.errors import FatalError, RetriableError
+from semastream.kafka import clients
 from semastream.kafka.clients import TIMEOUT, call_best_effort, call_with_timeout, spawn
 
 Action = Callable[[], object]
 
+_REMEDIES = {
+    KafkaError.INVALID_TRANSACTION_TIMEOUT: "Lower transaction.timeout.ms in kafka.client.",
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: "Allow Write on the transactional ids with its prefix.",
+    KafkaError._UNSUPPORTED_FEATURE: "The service needs a cluster that has transactions.",
+}
+
 
 class Transactions:
-    def __init__(self, producer: Producer) -> None:
-        self.producer = producer
+    def __init__(self, config: KafkaConfig, transactional_id: str, batch_bytes: int = clients.BATCH_BYTES) -> None:
+        self.producer: Producer = clients.producer(config, transactional_id=transactional_id, batch_bytes=batch_bytes)
+        self._id = transactional_id
         self.last: Future[None] = Future()
         """The last transaction that was started in the background."""
         self.last.set_result(None)
 
     def init_transactions(self) -> None:
         """Settle any open transaction under the producer's id. That also fences out a call that was abandoned."""
-        call_with_timeout(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
+        try:
+            call_with_timeout(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
+        except KafkaException as error:
+            if (remedy := _REMEDIES.get(error.args[0].code())) is None:
+                raise
+            raise FatalError(
+                f"Kafka refuses the transactional producer {self._id}: {clients.describe(error)}. {remedy}"
+            ) from None
 
     def run(self, produce: Action, offsets: list[TopicPartition], membership: object, then: Action) -> None:
         """Commit what `produce` sends together with a group's offsets, or neither. If that succeeds, call `then`."""

@@ -1,21 +1,30 @@
 """What the dead-letter topic gets for a rejected message."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from confluent_kafka import Message
+from confluent_kafka import Message, Producer
 
 from semastream.codec.events.decoded import Rejection
+from semastream.kafka.clients import produce
+from semastream.kafka.topic_limits import TopicLimits
+from semastream.pipeline.context import StageContext
+from semastream.pipeline.versions import LoadedVersion
+from semastream.store.redis_store import RedisStateStore
 
 
 class DeadLetter(NamedTuple):
+    topic: str
     value: bytes
     key: bytes | None
     headers: list[tuple[str, Any]]
 
+    def produce(self, producer: Producer) -> None:
+        produce(producer, self.topic, self.value, key=self.key, headers=self.headers)
 
-def dead_letter(message: Message, rejection: Rejection, limit: int, deployment: str) -> DeadLetter:
-    """The message as it came, and why it was refused. If that takes over `limit` bytes, its value is cut short."""
+
+def dead_letter(message: Message, rejection: Rejection, limits: TopicLimits, version: LoadedVersion) -> DeadLetter:
+    """The message as it came, and why it was refused. If that does not fit the topic, its value is cut short."""
     about = {
         "reason": rejection.reason,
         "detail": rejection.detail[:300],
@@ -25,15 +34,17 @@ def dead_letter(message: Message, rejection: Rejection, limit: int, deployment: 
         "source.partition": message.partition(),
         "source.offset": message.offset(),
         "source.timestamp": message.timestamp()[1],
-        "deployment": deployment,
+        "deployment": version.config.name,
+        "version": version.number,
     }
     ours = [(key, str(value).encode(errors="replace")) for key, value in about.items() if value is not None]
-    key, value = message.key(), message.value() or b""
+    origin = f"{message.topic()}:{message.partition()}:{message.offset()}".encode() if limits.needs_key else None
+    key, value = origin if message.key() is None else message.key(), message.value() or b""
     headers = [*_headers_of(message), *ours]
-    if len(key or b"") + len(value) + _size(headers) > limit:
-        key, headers = None, [*ours, ("truncated", str(len(value)).encode())]
-        value = value[: max(limit - _size(headers), 0)]
-    return DeadLetter(value, key, headers)
+    if len(key or b"") + len(value) + _size(headers) > limits.message_bytes:
+        key, headers = origin, [*ours, ("truncated", str(len(value)).encode())]
+        value = value[: max(limits.message_bytes - len(key or b"") - _size(headers), 0)]
+    return DeadLetter(limits.topic, value, key, headers)
 
 
 def _headers_of(message: Message) -> list[tuple[str, Any]]:
@@ -45,3 +56,26 @@ def _headers_of(message: Message) -> list[tuple[str, Any]]:
 
 def _size(headers: Sequence[tuple[str, bytes | None]]) -> int:
     return sum(len(key.encode()) + len(value or b"") + 8 for key, value in headers)
+
+
+class DeadLetterCounts:
+    """Each partition's count of dead letters is committed with its offset. This gives Redis a copy, for summaries."""
+
+    def __init__(self, context: StageContext, topic: str) -> None:
+        self._context, self._topic = context, topic
+        self._store: RedisStateStore | None = None
+        self._shared: Mapping[int, int] = {}
+        self._due_at = context.clock()
+
+    def share(self, counts: Mapping[int, int], *, now: bool = False) -> None:
+        """Write counts that have changed, at most once in a snapshot interval unless it must be `now`."""
+        if counts and counts != self._shared and (now or self._context.clock() >= self._due_at):
+            self._store = self._store or self._context.store()
+            self._store.note_rejections(self._topic, counts)
+            self._shared = dict(counts)
+            self._due_at = self._context.clock() + self._context.config.state.snapshot_interval
+
+    def close(self) -> None:
+        if self._store is not None:
+            self._store.close()
+        self._store, self._shared = None, {}

@@ -1,210 +1,185 @@
 """The first stage: decode the input, and send each event to its individual's shard or to the dead-letter topic.
 
-Packets need no transaction, because the updater drops repeats. So most batches are only sent, and their offsets follow
-within a second. A batch with dead letters goes in one transaction with its offsets, so that they appear exactly once.
+Packets need no transaction, because the updater drops duplicates. So most batches are only sent, and their offsets
+follow within a second. A batch with dead letters goes in one transaction with its offsets, so that they appear once.
 """
 
 import logging
-import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import chain, groupby, zip_longest
-from operator import itemgetter
+from itertools import chain, zip_longest
 
-import numpy as np
-from confluent_kafka import KafkaError, KafkaException, Message
+from confluent_kafka import Consumer, KafkaException, Message
 
-from semastream.codec.events.decoded import REASONS, Decoded, Rejection
+from semastream.codec.events.decoded import REASONS, Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
-from semastream.codec.packets import Packer
-from semastream.codec.state_schema import StateSchema
-from semastream.config import Config
-from semastream.errors import FatalError, RetriableError
-from semastream.kafka.clients import MAX_MESSAGE_BYTES, TIMEOUT, close_clients, produce
+from semastream.errors import RetriableError
+from semastream.kafka.assignment import Assignment, Consumed
+from semastream.kafka.clients import TIMEOUT, produce
 from semastream.kafka.sender import Sender
-from semastream.kafka.topics import DEFAULT_MESSAGE_BYTES, watermarks
-from semastream.metrics import Metrics
-from semastream.pipeline.dead_letters import dead_letter
-from semastream.pipeline.stage import Consumed, Stage
-from semastream.pipeline.updater import Updater
-from semastream.store.redis_store import RedisStateStore
-from semastream.store.snapshot_reader import shard_count, shards_of
+from semastream.kafka.stage import IDLE_WAIT, Stage
+from semastream.kafka.topic_limits import TopicLimits
+from semastream.pipeline import input_start
+from semastream.pipeline.backfill import Backfill
+from semastream.pipeline.context import StageContext
+from semastream.pipeline.dead_letters import DeadLetterCounts, dead_letter
+from semastream.pipeline.packing import BatchPacker, Packed, PacketRun
+from semastream.pipeline.versions import LoadedVersion, VersionTracker
 
 log = logging.getLogger(__name__)
 
-# What a batch of one message takes beside its key, value and headers, with room for compression to backfire.
-_FRAMING = 256
 _WORTH_FETCHING = 131_072
-_TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
-
-_Packets = list[tuple[int, bytes]]
-"""The packets of one model and shard, in order, each with the shard."""
+_BACKFILL_WAIT = 0.005
 
 
 class Router(Stage):
     name = "router"
 
-    def __init__(self, config: Config, metrics: Metrics, updater: Updater) -> None:
-        super().__init__(config, metrics, config.kafka.input_topic, config.name)
+    def __init__(self, context: StageContext) -> None:
+        config, kafka = context.config, context.config.kafka
+        self.topic, self.group = kafka.input_topic, config.name
+        self._shard_limits = TopicLimits(kafka, config.shard_topic)
+        self._letter_limits = TopicLimits(kafka, kafka.dead_letter_topic)
+        self.outputs = (self._shard_limits, self._letter_limits)
         # A batch costs far more than an event. So the broker holds a light load back, to make fewer of them.
-        self.fetching = {"fetch.min.bytes": _WORTH_FETCHING, "fetch.wait.max.ms": round(1000 * config.kafka.batch_wait)}
-        self._updater = updater
+        wait = round(1000 * kafka.batch_wait)
+        self.consumer_properties = {"fetch.min.bytes": _WORTH_FETCHING, "fetch.wait.max.ms": wait}
+        self._context, self._metrics = context, context.metrics
+        self._versions = VersionTracker(context.catalogue)
         self._decoder = Decoder.of(config)
-        self._packers = {
-            name: Packer(name, StateSchema.of(model.spec), self.topic) for name, model in config.models.items()
-        }
-        self._guessed_limit = self._letter_limit = self._packet_limit = DEFAULT_MESSAGE_BYTES
-        self._store: RedisStateStore | None = None
-        self._senders: list[Sender] = []
-        self._bookmarks: dict[int, OffsetMetadata] = {}
-        self._tallied: dict[int, int] = {}
-        self._tallied_at = 0.0
-        self._rejected = {reason: metrics.rejected.labels(reason) for reason in REASONS}
+        self._counts = DeadLetterCounts(context, self.topic)
+        self._reader = context.input_reader()
+        self._sender: Sender | None = None
+        self._metadata: dict[int, OffsetMetadata] = {}
+        self._backfills: list[Backfill] = []
+        self._rejected = {reason: self._metrics.rejected.labels(reason) for reason in REASONS}
+
+    def open_session(self, batch_bytes: int) -> None:
+        self._sender = self._context.sender(batch_bytes)
+
+    def close_session(self) -> None:
+        self._versions.end()
+        if self._sender is not None:
+            self._sender.close()
+        self._sender = None
+        self._reader.close()
+        self._counts.close()
 
     def may_work(self) -> bool:
-        """While the updater cannot work, the input stays where it is."""
-        return self._updater.at_work
+        return self._context.backpressure.updater_at_work and self._versions.may_work()
 
-    def open_session(self) -> int:
-        letters, packets = map(
-            self.topics.message_limit, (self.config.kafka.dead_letter_topic, self.config.shard_topic)
-        )
-        self._letter_limit = min(letters or self._guessed_limit, self.largest_message) * 99 // 100 - _FRAMING
-        self._packet_limit = min(packets or self._guessed_limit, self.largest_message, DEFAULT_MESSAGE_BYTES) // 2
-        batch_bytes = max(min(self._letter_limit, self._packet_limit), 1)
-        self._senders = [Sender(self.config, batch_bytes)]
-        return batch_bytes
+    def begin(self, assignment: Assignment) -> None:
+        version = self._version = self._versions.begin()
+        watermarks = self._context.topics.watermarks(self.topic, assignment.partitions)
+        self._metadata = input_start.resume(assignment, watermarks, version, self._metrics)
+        self._versions.require(max((own.version for own in self._metadata.values()), default=0))
+        switching = [partition for partition, own in self._metadata.items() if own.version != version.number]
+        for own in self._metadata.values():
+            input_start.switch(own, version)
+        self._assignment, self._packer = assignment, BatchPacker(version, self._decoder, self._shard_limits)
+        self._begin_backfills(version, watermarks)
+        # Source ids and the version are committed before any packet bears them, so the next owner goes on with them.
+        assignment.metadata_for = lambda partition, offset: self._metadata[partition].encode(offset)
+        assignment.flush()
+        if cuts := {partition: assignment.next_offsets[partition] for partition in switching}:
+            log.info("router: version %d of the models applies from these offsets: %s", version.number, cuts)
+        self._record_input(assignment.topic_id)
 
-    @property
-    def largest_message(self) -> int:
-        """What the producer itself will take."""
-        own = self.config.kafka.client.get("message.max.bytes")
-        return int(own.get_secret_value()) if own else MAX_MESSAGE_BYTES
+    def _begin_backfills(self, version: LoadedVersion, watermarks: Mapping[int, tuple[int, int]]) -> None:
+        for partition, own in self._metadata.items():
+            own.backfills = {model: max(offset, watermarks[partition][0]) for model, offset in own.backfills.items()}
+        context, behind = self._context, {model for own in self._metadata.values() for model in own.backfills}
+        self._backfills = []
+        for model in filter(behind.__contains__, version.config.models):
+            packer = BatchPacker(version, self._decoder, self._shard_limits, model)
+            self._backfills.append(
+                Backfill(model, packer, self._metadata, context.config, context.topics, self._metrics, context.clock)
+            )
 
-    def begin(self, partitions: Sequence[int]) -> dict[int, int]:
-        starts = {}
-        for partition in partitions:
-            low, high = watermarks(self.consumer, self.topic, partition)
-            starts[partition] = start = self.committed.get(partition, low)
-            if start < low:
+    def _record_input(self, topic_id: str) -> None:
+        known = self._context.catalogue.entries.input_topic_ids.get(self.topic)
+        if self._metadata and known != topic_id:
+            self._context.catalogue.record_input(topic_id)
+            if known and topic_id:
                 log.error(
-                    "INPUT LOST: offsets %d to %d of %s partition %d expired unread. Raise its retention.",
-                    *(start, low - 1, self.topic, partition),
+                    "the input topic %s was deleted and recreated, and is read from its start. "
+                    "Whatever the old one held unread is lost.",
+                    self.topic,
                 )
-                self.metrics.expired.inc(low - start)
-                starts[partition] = low
-            elif start > high:
-                raise FatalError(
-                    f"the group {self.config.name} has read to offset {start} of {self.topic} partition {partition}, "
-                    f"which ends at {high}: the topic was recreated or cut short. "
-                    "Set the group's offsets with kafka-consumer-groups."
-                )
-        self._open_streams(starts)
-        return starts
-
-    def _open_streams(self, starts: dict[int, int]) -> None:
-        """A new stream's name is committed before any packet bears it, so that the next owner goes on with it."""
-        found = {
-            partition: OffsetMetadata.read(self.notes.get(partition, ""), self.committed.get(partition, -1))
-            for partition in starts
-        }
-        self._bookmarks = {partition: bookmark or OffsetMetadata() for partition, bookmark in found.items()}
-        if not all(found.values()):
-            self.positions, self.committed = starts, {}
-            self.commit()
-
-    def note(self, partition: int, offset: int) -> str:
-        return self._bookmarks[partition].note(offset)
-
-    def gather(self, first: Message) -> list[Message]:
-        self._updater.await_turn()
-        limit = int(self._updater.batch_share * self.batch_limit)
-        return [first, *self.consumer.consume(max(limit - 1, 1), 0)]
-
-    def step(self, batch: Consumed) -> None:
-        if batch.messages:
-            self._process(batch)
-        elif self.uncommitted():
-            self.commit()
-        if time.monotonic() > self._tallied_at + self.config.state.snapshot_interval:
-            self._share_tallies()
-
-    def _share_tallies(self) -> None:
-        """Each partition's count of dead letters is committed with its offset. Redis gets a copy, for summaries."""
-        counts = {partition: bookmark.rejected for partition, bookmark in self._bookmarks.items() if bookmark.rejected}
-        if counts and counts != self._tallied:
-            self._store = self._store or RedisStateStore(self.config, self.metrics)
-            self._store.note_rejections(self.topic, counts)
-            self._tallied, self._tallied_at = counts, time.monotonic()
+                self._metrics.input_resets.labels("topic_recreated").inc()
 
     def end(self, *, cleanly: bool) -> None:
+        self._versions.end()
+        self._backfills = []
+        self._metrics.backfill_remaining.clear()
+        self._reader.close()
         if cleanly:
             # Without this commit, the next owner only has more to repeat.
             with suppress(KafkaException, RetriableError):
-                if self.uncommitted():
-                    self.commit()
+                self._assignment.flush()
             with suppress(RetriableError):
-                self._share_tallies()
-        self._tallied = {}
+                self._counts.share(self._dead_letter_counts(), now=True)
 
-    def close_session(self) -> None:
-        close_clients(self._senders)
-        if self._store is not None:
-            self._store.close()
-        self._store = None
+    @property
+    def poll_timeout(self) -> float:
+        return _BACKFILL_WAIT if self._backfills else IDLE_WAIT
 
-    def _process(self, batch: Consumed) -> None:
-        decoded = self._decoder.decode(list(map(Message.value, batch.messages)))
-        packets = self._pack(batch, decoded)
-        try:
-            if decoded.rejections:
-                self._commit_with_letters(packets, batch, decoded.rejections)
-            else:
-                self._send(packets)
-        except (KafkaException, RetriableError) as error:
-            causes = error.args if isinstance(error, KafkaException) else self._senders[0].failures
-            if any(cause.code() in _TOO_LARGE for cause in causes):
-                self._guessed_limit = max(self._guessed_limit // 2, 4 * _FRAMING)
-            raise
-        self.metrics.events.inc(len(batch.messages))
-        self.metrics.tombstones.inc(decoded.tombstones)
-        for rejection in decoded.rejections:
+    def gather(self, first: Message, consumer: Consumer) -> list[Message]:
+        backpressure = self._context.backpressure
+        backpressure.await_turn()
+        limit = int(backpressure.batch_share * self._assignment.batch_limit)
+        return [first, *consumer.consume(max(limit - 1, 1), 0)]
+
+    def step(self, batch: Consumed) -> None:
+        if batch.messages:
+            self._route(batch)
+        else:
+            self._assignment.flush()
+        if self._backfills:
+            self._backfills[0].step(self._assignment, self._reader, self._send)
+            for backfill in self._backfills:
+                self._metrics.backfill_remaining.labels(backfill.model).set(backfill.remaining(self._assignment))
+            self._backfills = [backfill for backfill in self._backfills if backfill.offsets]
+        self._counts.share(self._dead_letter_counts())
+
+    def _dead_letter_counts(self) -> dict[int, int]:
+        return {partition: own.rejected for partition, own in self._metadata.items() if own.rejected}
+
+    def _route(self, batch: Consumed) -> None:
+        packed = self._packer.pack(batch, self._metadata)
+        if packed.rejections:
+            self._commit_with_letters(packed, batch)
+        else:
+            self._send(packed.runs)
+        self._metrics.events.inc(len(batch.messages))
+        self._metrics.tombstones.inc(packed.decoded.tombstones)
+        self._metrics.skipped.inc(packed.decoded.skipped)
+        for labels, count in packed.decoded.substitutions.items():
+            self._metrics.substituted.labels(*labels).inc(count)
+        for rejection in packed.rejections:
             self._rejected[rejection.reason].inc()
 
-    def _pack(self, batch: Consumed, decoded: Decoded) -> list[_Packets]:
-        def timestamp_of(position: int) -> int:
-            return batch.messages[position].timestamp()[1]
-
-        sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
-        streams = {partition: self._bookmarks[partition].stream for partition in set(batch.partitions)}
-        packets: list[_Packets] = []
-        for name, events in decoded.events.items():
-            count, own = shard_count(self.config, name), sources[events.positions]
-            shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
-            packed = self._packers[name].pack(events, shards, own, streams, timestamp_of, self._packet_limit)
-            packets += (list(run) for _, run in groupby(packed, itemgetter(0)))
-        return packets
-
-    def _send(self, packets: list[_Packets]) -> None:
+    def _send(self, runs: list[PacketRun]) -> None:
         """A packet leaves only when the one before it is acknowledged. Otherwise a failure could leave a gap."""
-        for wave in zip_longest(*packets):
+        assert self._sender is not None
+        for wave in zip_longest(*runs):
             for shard, packet in filter(None, wave):
-                self._senders[0].send(self.config.shard_topic, packet, partition=shard)
-            self._senders[0].finish(TIMEOUT)
+                self._sender.send(self._shard_limits.topic, packet, partition=shard)
+            self._sender.finish(TIMEOUT)
 
-    def _commit_with_letters(self, packets: list[_Packets], batch: Consumed, rejections: list[Rejection]) -> None:
+    def _commit_with_letters(self, packed: Packed, batch: Consumed) -> None:
         def produce_all() -> None:
-            for shard, packet in chain.from_iterable(packets):
-                produce(self.producer, self.config.shard_topic, packet, partition=shard)
-            for rejection in rejections:
+            for shard, packet in chain.from_iterable(packed.runs):
+                produce(self._assignment.transactions.producer, self._shard_limits.topic, packet, partition=shard)
+            for rejection in packed.rejections:
                 self._dead_letter(batch.messages[rejection.position], rejection)
 
-        for partition, count in Counter(batch.partitions[each.position] for each in rejections).items():
-            self._bookmarks[partition].rejected += count
-        self.commit(produce_all)
+        for partition, count in Counter(batch.partitions[each.position] for each in packed.rejections).items():
+            self._metadata[partition].rejected += count
+        self._assignment.commit(produce_all)
 
     def _dead_letter(self, message: Message, rejection: Rejection) -> None:
-        value, key, headers = dead_letter(message, rejection, self._letter_limit, self.config.name)
-        produce(self.producer, self.config.kafka.dead_letter_topic, value, key=key, headers=headers)
+        letter = dead_letter(message, rejection, self._letter_limits, self._version)
+        letter.produce(self._assignment.transactions.producer)

@@ -1,0 +1,61 @@
+"""Reading a topic at chosen offsets, outside any group."""
+
+import time
+from collections.abc import Collection, Iterator, Mapping
+
+from confluent_kafka import Consumer, Message, TopicPartition
+
+from semastream.config import Config
+from semastream.kafka import clients
+from semastream.kafka.assignment import Consumed, advance
+from semastream.kafka.clients import TIMEOUT, BrokerError, call_best_effort, close_clients, kafka_faults
+
+
+class PartitionReader:
+    """Connects when it is first used. Not safe on several threads at once."""
+
+    def __init__(self, config: Config, topic: str, properties: Mapping[str, object] | None = None) -> None:
+        self._config, self._topic = config, topic
+        self._properties = {"fetch.wait.max.ms": 50, **(properties or {})}
+        self._consumers: list[Consumer] = []
+        self.next_offsets: dict[int, int] = {}
+
+    def seek(self, offsets: Mapping[int, int]) -> None:
+        """Read these partitions from these offsets on, and no others."""
+        if offsets and not self._consumers:
+            self._consumers = [clients.consumer(self._config.kafka, self._config.name, self._properties)]
+        self.next_offsets = dict(offsets)
+        with kafka_faults():
+            for consumer in self._consumers:
+                consumer.assign([TopicPartition(self._topic, *start) for start in offsets.items()])
+
+    def read(self, count: int, timeout: float = 0.0) -> Consumed:
+        """Up to so many messages. Waits only for the first."""
+        consumer = self._consumers[0]
+        with kafka_faults():
+            first = consumer.poll(timeout)
+            return advance(self.next_offsets, [] if first is None else [first, *consumer.consume(count - 1, 0)])
+
+    def read_until(self, partition: int, end: int) -> Iterator[Message]:
+        """The messages of the one partition that is being read, at least up to an offset."""
+        deadline = time.monotonic() + TIMEOUT
+        while self.next_offsets[partition] < end:
+            if messages := self.read(4096, 0.1).messages:
+                deadline = time.monotonic() + TIMEOUT
+            elif time.monotonic() > deadline:
+                raise BrokerError(f"Kafka does not deliver partition {partition} of the topic {self._topic}")
+            yield from messages
+
+    def fetch(self, partition: int, offsets: Collection[int]) -> dict[int, Message]:
+        """The messages at some offsets, none of which may have expired. Compaction may have removed some."""
+        self.seek({partition: min(offsets)})
+        messages = self.read_until(partition, max(offsets) + 1)
+        found = {offset: each for each in messages if (offset := each.offset()) is not None and offset in offsets}
+        self.seek({})
+        return found
+
+    def close(self) -> None:
+        if self._consumers:
+            closing, self._consumers = self._consumers, []
+            call_best_effort(closing[0].close)
+            close_clients(closing)

@@ -1,0 +1,101 @@
+"""A new model learns from what the input topic still holds, and then joins the others partition by partition.
+
+The router that owns a partition reads it a second time, a slice between each two of its batches. The backfill's offset
+is committed with the partition's own, and never passes it. When it gets there, the model's next event is a live one.
+Both readings have one source id, so the shards drop duplicates as they always do.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from itertools import compress
+
+from semastream.codec.offset_metadata import OffsetMetadata
+from semastream.config import Config
+from semastream.kafka.assignment import Assignment, Consumed
+from semastream.kafka.partition_reader import PartitionReader
+from semastream.kafka.topics import Topics
+from semastream.metrics import Metrics
+from semastream.pipeline.packing import BatchPacker, PacketRun
+
+log = logging.getLogger(__name__)
+
+# Live packets queue behind a backfill's. So after this many events it waits until the updaters have taken them in.
+_SLICE = 8192
+_REPORT_EVERY = 10.0
+
+
+class Backfill:
+    """One model's backfill, in the partitions of one assignment."""
+
+    def __init__(
+        self,
+        model: str,
+        packer: BatchPacker,
+        metadata: Mapping[int, OffsetMetadata],
+        config: Config,
+        topics: Topics,
+        metrics: Metrics,
+        clock: Callable[[], float],
+    ) -> None:
+        self.model = model
+        self._packer, self._metadata, self._config, self._topics = packer, metadata, config, topics
+        self._metrics, self._clock = metrics, clock
+        self._report_at = clock()
+        self._in_flight = 0
+        self._shard_ends: dict[int, tuple[int, int]] = {}
+
+    @property
+    def offsets(self) -> dict[int, int]:
+        """The next offset in each partition in which the model has yet to catch up."""
+        return {at: own.backfills[self.model] for at, own in self._metadata.items() if self.model in own.backfills}
+
+    def remaining(self, assignment: Assignment) -> int:
+        return sum(max(assignment.next_offsets[partition] - offset, 0) for partition, offset in self.offsets.items())
+
+    def step(self, assignment: Assignment, reader: PartitionReader, send: Callable[[list[PacketRun]], None]) -> None:
+        """Send the next slice, if the updaters are ready for one, and go live wherever that catches up."""
+        if not self._updaters_are_ready():
+            return
+        if reader.next_offsets != self.offsets:
+            reader.seek(self.offsets)
+        # Only what lies before a committed offset is sent unpublished. So a crash cannot move the cut back over it.
+        assignment.flush()
+        live, batch = assignment.next_offsets, reader.read(_SLICE)
+        passed = [offset < live[partition] for partition, offset in zip(batch.partitions, batch.offsets, strict=True)]
+        if any(passed):
+            self._send(Consumed._make(list(compress(column, passed)) for column in batch), send)
+        for partition, offset in reader.next_offsets.items():
+            self._metadata[partition].backfills[self.model] = offset
+            if offset >= live[partition]:
+                del self._metadata[partition].backfills[self.model]
+                assignment.flush()
+                log.info("backfill of %s: live in partition %d from offset %d", self.model, partition, live[partition])
+        if not self.offsets:
+            reader.seek({})
+        elif self._clock() >= self._report_at:
+            log.info("backfill of %s: %d offsets to go", self.model, self.remaining(assignment))
+            self._report_at = self._clock() + _REPORT_EVERY
+
+    def _send(self, batch: Consumed, send: Callable[[list[PacketRun]], None]) -> None:
+        packed = self._packer.pack(batch, self._metadata)
+        send(packed.runs)
+        self._in_flight += len(batch.messages)
+        # A rejection without a model is of an event for other models, or one that got its dead letter the first time.
+        if refused := [rejection for rejection in packed.rejections if rejection.models]:
+            position, _, detail, *_ = refused[0]
+            log.warning(
+                "backfill of %s: left out %d invalid events, such as offset %d of partition %d: %s",
+                *(self.model, len(refused), batch.offsets[position], batch.partitions[position], detail),
+            )
+        for rejection in refused:
+            self._metrics.backfill_skipped.labels(self.model, rejection.reason).inc()
+
+    def _updaters_are_ready(self) -> bool:
+        if self._in_flight >= _SLICE:
+            topic, shards = self._config.shard_topic, range(self._config.state.shards)
+            self._shard_ends = self._shard_ends or self._topics.watermarks(topic, shards)
+            done = self._topics.group_offsets(self._config.updater_group, topic, shards)
+            if any(done.get(shard, low) < high for shard, (low, high) in self._shard_ends.items()):
+                return False
+            self._in_flight, self._shard_ends = 0, {}
+        return True

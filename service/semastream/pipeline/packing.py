@@ -1,0 +1,87 @@
+"""From a batch of input messages to packets for the shards, and rejections."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from semastream.codec.envelope import decode_envelope
+from semastream.codec.events.decoded import Decoded, Events, Reason, Rejection
+from semastream.codec.events.decoder import Decoder
+from semastream.codec.offset_metadata import OffsetMetadata
+from semastream.codec.packets import Packer, Packet
+from semastream.codec.state_schema import StateSchema
+from semastream.kafka.assignment import Consumed
+from semastream.kafka.topic_limits import TopicLimits
+from semastream.pipeline.versions import LoadedVersion
+from semastream.store.snapshot_reader import shard_count, shards_of
+
+PacketRun = list[tuple[int, bytes]]
+"""The packets of one model and shard, in order, each with the shard."""
+
+
+class Packed(NamedTuple):
+    runs: list[PacketRun]
+    rejections: list[Rejection]
+    """At most one for each message, in order."""
+    decoded: Decoded
+
+
+class BatchPacker:
+    """Packs for all of a version's models, or else for the backfill of one."""
+
+    def __init__(
+        self, version: LoadedVersion, decoder: Decoder, limits: TopicLimits, backfill: str | None = None
+    ) -> None:
+        self._config, self._limits, self._backfill = version.config, limits, backfill
+        models = {name: model for name, model in version.config.models.items() if backfill in (None, name)}
+        topic = version.config.kafka.input_topic
+        self._decoder = decoder.for_models(models, backfill=None if backfill is None else version.backfills[backfill])
+        self._packers = {
+            name: Packer(name, StateSchema.of(model.spec), topic, version.number, backfill is not None)
+            for name, model in models.items()
+        }
+
+    def pack(self, batch: Consumed, metadata: Mapping[int, OffsetMetadata]) -> Packed:
+        def timestamp_of(position: int) -> int:
+            return batch.messages[position].timestamp()[1]
+
+        decoded = self._decoder.decode_messages(batch.messages)
+        sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
+        source_ids = {partition: metadata[partition].source_id for partition in set(batch.partitions)}
+        runs: list[PacketRun] = []
+        rejections = {rejection.position: rejection for rejection in decoded.rejections}
+        for name, events in self._due(decoded, batch, metadata):
+            count, own = shard_count(self._config, name), sources[events.positions]
+            shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
+            packets = self._packers[name].pack(events, shards, own, source_ids, timestamp_of, self._limits.batch_bytes)
+            fitting = []
+            for shard, packet in packets:
+                if len(packet) <= self._limits.message_bytes:
+                    fitting.append((shard, packet))
+                else:
+                    self._reject(packet, name, batch, rejections)
+            runs += (list(run) for _, run in groupby(fitting, itemgetter(0)))
+        return Packed(runs, sorted(rejections.values()), decoded)
+
+    def _due(
+        self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata]
+    ) -> Iterator[tuple[str, Events]]:
+        """Each model's events, but for those that its backfill will come to later."""
+        for name, events in decoded.events.items():
+            behind = [partition for partition, own in metadata.items() if name in own.backfills]
+            if behind and self._backfill is None:
+                events = events.take(np.flatnonzero(~np.isin(batch.partitions, behind)[events.positions]))
+            if len(events.positions):
+                yield name, events
+
+    def _reject(self, packet: bytes, model: str, batch: Consumed, rejections: dict[int, Rejection]) -> None:
+        """Reject the events of a packet that the shard topic would refuse. Packets are split, so there is only one."""
+        sources = list(zip(batch.partitions, batch.offsets, strict=True))
+        detail = f"it takes {len(packet)} bytes in the topic {self._limits.topic}: raise that topic's max.message.bytes"
+        for partition, offset in decode_envelope(packet, Packet).sources().T.tolist():
+            position = sources.index((partition, offset))
+            first = rejections.get(position) or Rejection(position, Reason.TOO_LARGE, detail)
+            rejections[position] = first._replace(models=(*first.models, model))

@@ -1,0 +1,222 @@
+"""The logic of the router and the updater, without servers."""
+
+import json
+from collections import Counter
+
+import pytest
+from confluent_kafka import KafkaError
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from semastream.codec.offset_metadata import OffsetMetadata
+from semastream.config import validate
+from semastream.errors import FatalError, RetriableError
+from semastream.kafka.clients import BrokerError
+from semastream.kafka.topic_limits import TopicLimits
+from semastream.kafka.topic_watch import TopicWatch
+from semastream.metrics import Metrics
+from semastream.pipeline.stalls import StallMonitor
+from tests.service.in_memory import Broker, Pipeline
+from tests.service.samples import EVENT, assert_each_once, events
+
+MODEL = {"kind": "sema", "formula": "y ~ x + (1 | id)"}
+SENT = events(40, individuals=5)
+
+
+def started(models=None):
+    pipeline = Pipeline(models or {"m": MODEL})
+    pipeline.drain(1)
+    return pipeline
+
+
+def offsets(predictions, partition=0):
+    return sorted(each["source"]["offset"] for each in predictions if each["source"]["partition"] == partition)
+
+
+def test_the_router_waits_for_its_updater():
+    pipeline = Pipeline({"m": MODEL})
+    pipeline.produce(SENT)
+    pipeline.router.step()
+    assert pipeline.metric("events_total") == 0
+    pipeline.drain()
+    assert_each_once(pipeline.predictions(), SENT, "m")
+
+
+def test_a_router_that_crashes_before_its_commit_sends_again_and_the_shards_drop_the_duplicates():
+    pipeline = started()
+    pipeline.produce(SENT)
+    pipeline.router.step()
+    pipeline.router.crash()
+    pipeline.drain()
+    assert pipeline.metric("events_total") == 2 * len(SENT)
+    assert_each_once(pipeline.predictions(), SENT, "m")
+
+
+def test_a_dead_letter_is_committed_with_its_offset():
+    pipeline = started()
+    pipeline.produce([EVENT, b"broken"])
+    pipeline.router.step()
+    pipeline.router.crash()
+    pipeline.drain()
+    assert [value for value, _ in pipeline.dead_letters()] == [b"broken"]
+    assert list(pipeline.redis.rejections.values()) == [1]
+
+
+def test_an_updater_that_crashes_before_its_snapshot_replays_without_publishing():
+    pipeline = started()
+    pipeline.produce(SENT)
+    pipeline.drain()
+    pipeline.redis.headers.clear()
+    pipeline.redis.fields.clear()
+    pipeline.updater.crash()
+    pipeline.produce(SENT)
+    pipeline.drain()
+    assert_each_once(pipeline.predictions(), SENT + SENT, "m")
+
+
+def test_a_snapshot_follows_within_the_interval():
+    pipeline = started()
+    for sent in (SENT, [EVENT]):
+        pipeline.produce(sent)
+        pipeline.drain()
+    pipeline.now += 1.5
+    assert pipeline.metric("snapshot_age_seconds") == 1.5
+    pipeline.now += 1
+    pipeline.updater.step()
+    pipeline.updater.end(cleanly=False)
+    assert max(header.snapshot.seen for header in pipeline.redis.headers.values()) == len(SENT) + 1
+
+
+def test_an_offset_that_was_committed_for_a_deleted_topic_is_not_used():
+    pipeline = started()
+    pipeline.produce(SENT)
+    pipeline.set_offset(30, OffsetMetadata(topic_id="deleted").encode(30))
+    pipeline.router.crash()
+    pipeline.drain()
+    assert_each_once(pipeline.predictions(), SENT, "m")
+
+
+def test_a_partition_that_has_switched_waits_for_its_version():
+    pipeline = started()
+    pipeline.change({"m": MODEL, "new": MODEL}, load=False)
+    pipeline.set_offset(0, OffsetMetadata(version=2).encode(0))
+    pipeline.router.crash()
+    pipeline.produce(SENT)
+    pipeline.drain()
+    assert pipeline.predictions() == []
+    pipeline.load()
+    pipeline.drain()
+    assert_each_once(pipeline.predictions("new"), SENT, "new")
+
+
+def test_an_updater_waits_for_the_version_that_a_packet_names():
+    pipeline = started()
+    behind = pipeline.catalogue.loaded
+    pipeline.change({"m": MODEL, "new": MODEL})
+    pipeline.produce(SENT)
+    pipeline.router.step()
+    pipeline.catalogue.loaded = behind
+    pipeline.drain()
+    assert pipeline.predictions() == []
+    pipeline.load()
+    pipeline.drain()
+    for name in ("m", "new"):
+        assert_each_once(pipeline.predictions(name), SENT, name)
+
+
+STEPS = st.sampled_from(["produce"] * 2 + ["route", "update"] * 3 + ["tick", "router crashes", "updater crashes"])
+
+
+@settings(max_examples=40)
+@given(st.lists(STEPS, max_size=15), st.lists(STEPS, max_size=25), st.booleans())
+def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, backfill):
+    pipeline, sent = started({"m": MODEL, "old": MODEL}), []
+
+    def produce(count=4):
+        for event in events(len(sent) + count, individuals=6)[-count:]:
+            pipeline.produce([event], partition=len(sent) % 2)
+            sent.append(event)
+
+    actions = {
+        "produce": produce,
+        "route": lambda: pipeline.router.step(3),
+        "update": lambda: pipeline.updater.step(2),
+        "tick": lambda: setattr(pipeline, "now", pipeline.now + 1),
+        "router crashes": pipeline.router.crash,
+        "updater crashes": pipeline.updater.crash,
+        "change": lambda: pipeline.change({"m": MODEL, "new": MODEL | {"backfill": backfill}}),
+    }
+    for step in ["produce", *before, "change", *after]:
+        actions[step]()
+    pipeline.drain(rounds=3 + len(sent) // 6)
+    produce(12)
+    pipeline.drain()
+
+    assert_each_once(pipeline.predictions(), sent, "m")
+    for partition in (0, 1):
+        everything, old, new = (offsets(pipeline.predictions(name), partition) for name in ("m", "old", "new"))
+        assert (old, new) == (everything[: len(old)], everything[-len(new) :])
+    if backfill:
+        learned = {each["id"]: each["n"] for each in sorted(pipeline.predictions("new"), key=lambda each: each["n"])}
+        assert learned.items() <= Counter(str(event["id"]) for event in sent).items()
+
+
+def test_a_prediction_that_cannot_fit_is_dead_lettered_once_with_the_events_own_bytes():
+    pipeline, large = started(), EVENT | {"id": "p" * 250}
+    pipeline.produce([EVENT, large])
+    for _ in range(2):
+        pipeline.updater.stage.outputs[0].update({"max.message.bytes": "800"})
+        pipeline.drain()
+        pipeline.updater.crash()
+    assert [(json.loads(value), about["model"]) for value, about in pipeline.dead_letters()] == [(large, "m")]
+    assert len(pipeline.predictions()) == 1
+
+
+@given(
+    st.integers(0, 2**60 - 1),
+    st.integers(0, 2**62),
+    st.dictionaries(st.sampled_from(["a", "b.c-d"]), st.integers(0, 9)),
+)
+def test_offset_metadata_is_read_back_only_at_its_own_offset(source_id, offset, backfills):
+    metadata = OffsetMetadata(source_id, 3, "a+b/c", 2, backfills)
+    assert OffsetMetadata.decode(metadata.encode(offset), offset) == metadata
+    assert OffsetMetadata.decode(metadata.encode(offset), offset + 1) is None
+
+
+def test_the_first_releases_offset_metadata_keeps_its_bytes():
+    assert OffsetMetadata.decode("stream 1f at 7, 2 rejected", 7) == OffsetMetadata(31, 2)
+    assert OffsetMetadata(31, 2).encode(7) == "stream 1f at 7, 2 rejected"
+
+
+def test_a_topic_is_confirmed_by_its_id_a_few_times_a_second():
+    broker, now = Broker(), [0.0]
+    watch = TopicWatch(validate({"models": {"m": MODEL}}), broker, ["events"], lambda: now[0])
+    broker.topic_id = "second"
+    watch.confirm()
+    now[0] = 0.25
+    with pytest.raises(RetriableError, match="events was deleted and created again"):
+        watch.confirm()
+
+
+@pytest.mark.parametrize("code", [KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.INVALID_RECORD])
+def test_a_refusal_is_never_retried_without_end(code):
+    kafka = validate({"models": {"m": MODEL}}).kafka
+    refused, other = TopicLimits(kafka, "out"), TopicLimits(kafka, "out.rejected")
+    fault = BrokerError("ProduceRequest for out [0] with 1 message(s) failed", KafkaError(code))
+    with pytest.raises(FatalError, match="the topic out refuses"):  # noqa: PT012
+        for _ in range(20):
+            other.learn_from(fault)
+            refused.learn_from(fault)
+            refused.update({})
+    assert (other.needs_key, other.message_bytes) == (False, TopicLimits(kafka, "any").message_bytes)
+
+
+def test_a_stall_is_work_that_waits_while_no_offset_is_committed():
+    metrics, now = Metrics(), [1.0]
+    monitor = StallMonitor("updater", metrics, lambda: now[0])
+    for moving in range(3):
+        now[0] += 10
+        monitor.update({0: (0, 9), 1: (0, 9), 2: (0, 9), 3: (4, 4)}, {0: 5, 1: moving, 2: 9})
+    stalled = {each.labels["partition"]: each.value for each in metrics.stalled.collect()[0].samples}
+    assert stalled == {"0": 20, "1": 0, "all": 0}
+    assert (monitor.lag(None), monitor.lag([0])) == (11, 4)
