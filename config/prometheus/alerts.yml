@@ -1,16 +1,39 @@
+# docs/operations.md says what to do about each.
 groups:
   - name: semastream
     rules:
+      # Ten seconds without a commit and 110 more make two minutes. Any worker's measure will do, so restarts do not matter.
       - alert: SemastreamStalled
-        expr: |
-          sum by (job) (semastream_lag_offsets{stage="router"}) > 0 and sum by (job) (rate(semastream_events_total[2m])) == 0
-          or max by (job) (semastream_ready{stage="updater"}) == 0
-          or sum by (job) (semastream_lag_offsets{stage="updater"}) > 0 and sum by (job) (rate(semastream_predictions_total[2m])) == 0
-          or count by (job) (semastream_ready offset 10m) unless count by (job) (semastream_ready)
-        for: 3m
+        expr: max by (job, stage, partition) (semastream_stalled_seconds) > 10
+        for: 110s
         labels: { severity: page }
         annotations:
-          summary: No worker is ready, or events are waiting and none come through.
+          summary: The {{ $labels.stage }} has done none of its work in partition {{ $labels.partition }} for two minutes.
+
+      - alert: SemastreamDown
+        expr: |
+          max by (job, stage) (max_over_time(semastream_ready[1m])) == 0
+          or count by (job, stage) (max_over_time(semastream_ready[1d])) unless count by (job, stage) (semastream_ready)
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: No worker's {{ $labels.stage }} is at work.
+
+      - alert: SemastreamTopicMissing
+        expr: max by (job, topic) (semastream_topic_missing) > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: The topic {{ $labels.topic }} was deleted.
+
+      - alert: SemastreamBackfillStalled
+        expr: |
+          sum by (job, model) (semastream_backfill_remaining_offsets) > 0
+          and sum by (job, model) (resets(semastream_backfill_remaining_offsets[2m])) == 0
+        for: 2m
+        labels: { severity: ticket }
+        annotations:
+          summary: The backfill of {{ $labels.model }} is not catching up.
 
       - alert: SemastreamLagging
         expr: histogram_quantile(0.5, sum by (job, le) (rate(semastream_latency_seconds_bucket[5m]))) > 10
@@ -51,3 +74,28 @@ groups:
         labels: { severity: page }
         annotations:
           summary: Events expired from the input topic before they were read.
+
+      - alert: SemastreamInputReset
+        expr: |
+          sum by (job, cause) (increase(semastream_input_resets_total[1h])) > 0
+          or sum by (job, cause) (semastream_input_resets_total unless semastream_input_resets_total offset 1h) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: The place in the input was lost ({{ $labels.cause }}), so events may be missing or learned twice.
+
+      - alert: SemastreamPassthroughDropped
+        expr: |
+          sum by (job, model) (increase(semastream_passthrough_dropped_total[1h])) > 0
+          or sum by (job, model) (semastream_passthrough_dropped_total unless semastream_passthrough_dropped_total offset 1h) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: Predictions of {{ $labels.model }} are too large for the output topic, and go without their passthrough.
+
+      - alert: SemastreamEventsHeld
+        expr: |
+          sum by (job, model, reason) (rate(semastream_held_total[10m]))
+          / ignoring (reason) group_left sum by (job, model) (rate(semastream_predictions_total[10m])) > 0.01
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: Over 1% of the events of {{ $labels.model }} are held back for an implausible {{ $labels.reason }}.

@@ -2,27 +2,69 @@
 rule_files: [alerts.yml]
 
 tests:
-  - interval: 1m
+  - interval: 5s
     input_series:
-      - { series: 'semastream_lag_offsets{job="bad", stage="router"}', values: "50x30" }
-      - { series: 'semastream_events_total{job="bad"}', values: "7x30" }
-      - { series: 'semastream_ready{job="unready", stage="updater"}', values: "0x30" }
-      - { series: 'semastream_ready{job="gone", stage="updater"}', values: "1x14 stale" }
-      - { series: 'semastream_ready{job="good", stage="updater", instance="a"}', values: "0x30" }
-      - { series: 'semastream_ready{job="good", stage="updater", instance="b"}', values: "1x30" }
-      - { series: 'semastream_lag_offsets{job="good", stage="router"}', values: "50x30" }
-      - { series: 'semastream_events_total{job="good"}', values: "0+100x30" }
-      - { series: 'semastream_lag_offsets{job="idle", stage="router"}', values: "0x30" }
-      - { series: 'semastream_events_total{job="idle"}', values: "7x30" }
+      - { series: 'semastream_stalled_seconds{job="bad", stage="updater", partition="3", instance="a"}', values: "0+5x12 stale" }
+      - { series: 'semastream_stalled_seconds{job="bad", stage="updater", partition="3", instance="b"}', values: "0+5x40" }
+      - { series: 'semastream_stalled_seconds{job="good", stage="updater", partition="3"}', values: "0+5x15 1x30" }
     alert_rule_test:
-      - eval_time: 20m
+      - { eval_time: 100s, alertname: SemastreamStalled, exp_alerts: [] }
+      - eval_time: 3m
         alertname: SemastreamStalled
         exp_alerts:
-          - exp_labels: { job: bad, severity: page }
-            exp_annotations: &stalled
-              summary: No worker is ready, or events are waiting and none come through.
-          - { exp_labels: { job: unready, severity: page }, exp_annotations: *stalled }
-          - { exp_labels: { job: gone, severity: page }, exp_annotations: *stalled }
+          - exp_labels: { job: bad, stage: updater, partition: "3", severity: page }
+            exp_annotations: { summary: The updater has done none of its work in partition 3 for two minutes. }
+
+  - interval: 1m
+    input_series:
+      - { series: 'semastream_ready{job="unready", stage="updater"}', values: "0x30" }
+      - { series: 'semastream_ready{job="gone", stage="updater"}', values: "1x4 stale" }
+      - { series: 'semastream_ready{job="good", stage="updater", instance="a"}', values: "0x30" }
+      - { series: 'semastream_ready{job="good", stage="updater", instance="b"}', values: "1x30" }
+      - { series: 'semastream_topic_missing{job="bad", topic="out"}', values: "1x30" }
+      - { series: 'semastream_topic_missing{job="good", topic="out"}', values: "0x30" }
+      - { series: 'semastream_backfill_remaining_offsets{job="bad", model="m"}', values: "900+10x30" }
+      - { series: 'semastream_backfill_remaining_offsets{job="good", model="m"}', values: "900-10x30" }
+      - { series: 'semastream_input_resets_total{job="bad", cause="topic_recreated"}', values: "1x30" }
+      - { series: 'semastream_passthrough_dropped_total{job="bad", model="m"}', values: "1x30" }
+      - { series: 'semastream_predictions_total{job="bad", model="m"}', values: "0+1000x30" }
+      - { series: 'semastream_held_total{job="bad", model="m", reason="response"}', values: "0+50x30" }
+      - { series: 'semastream_predictions_total{job="good", model="m"}', values: "0+1000x30" }
+      - { series: 'semastream_held_total{job="good", model="m", reason="response"}', values: "0+1x30" }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: SemastreamDown
+        exp_alerts:
+          - exp_labels: { job: unready, stage: updater, severity: page }
+            exp_annotations: &down { summary: No worker's updater is at work. }
+          - { exp_labels: { job: gone, stage: updater, severity: page }, exp_annotations: *down }
+      - eval_time: 25m
+        alertname: SemastreamTopicMissing
+        exp_alerts:
+          - exp_labels: { job: bad, topic: out, severity: page }
+            exp_annotations: { summary: The topic out was deleted. }
+      - eval_time: 25m
+        alertname: SemastreamBackfillStalled
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: ticket }
+            exp_annotations: { summary: The backfill of m is not catching up. }
+      - eval_time: 25m
+        alertname: SemastreamInputReset
+        exp_alerts:
+          - exp_labels: { job: bad, cause: topic_recreated, severity: ticket }
+            exp_annotations:
+              summary: The place in the input was lost (topic_recreated), so events may be missing or learned twice.
+      - eval_time: 25m
+        alertname: SemastreamPassthroughDropped
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: ticket }
+            exp_annotations:
+              summary: Predictions of m are too large for the output topic, and go without their passthrough.
+      - eval_time: 25m
+        alertname: SemastreamEventsHeld
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, reason: response, severity: ticket }
+            exp_annotations: { summary: Over 1% of the events of m are held back for an implausible response. }
 
   - interval: 1m
     input_series:
