@@ -17,6 +17,7 @@ from semastream.codec.events.avro_schema import AvroSchema
 from semastream.codec.events.decoded import Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.config import LimitsConfig, validate
+from semastream_models.runtime import Levels
 from tests.service.schema_registry import message, record, running_registry
 
 TREE = record(
@@ -31,6 +32,7 @@ TREE = record(
     tags={"type": "map", "values": ["null", "int"]},
     children={"type": "array", "items": "space.Tree"},
 )
+LEVELS = Levels(["green", "é", "red"])
 CHAIN = record("Link", next=["null", "Link"])
 
 
@@ -38,7 +40,7 @@ def trees(children):
     return st.fixed_dictionaries(
         {
             "count": st.integers(-(2**63), 2**63 - 1),
-            "share": st.none() | st.floats(width=32, allow_nan=False) | st.text(max_size=3),
+            "share": st.none() | st.floats(width=32, allow_nan=False) | st.sampled_from(["", "é", "re", "redder"]),
             "exact": st.floats(allow_nan=False),
             "flag": st.booleans(),
             "colour": st.sampled_from(["red", "green"]),
@@ -71,6 +73,8 @@ def test_what_a_library_writes_is_read_alike(values):
         column, expected = part.tree.child(key), [value.get(key) for value in values]
         assert column.values() == expected
         assert column.absent().tolist() == [value is None for value in expected]
+        codes = [LEVELS.codes.get(value, -1) if isinstance(value, str) else -1 for value in expected]
+        assert key in ("count", "exact") or column.codes(LEVELS).tolist() == codes
         numbers = [value if isinstance(value, int | float) else np.nan for value in expected]
         np.testing.assert_array_equal(column.numbers(), np.array(numbers, float))
     assert part.tree.child("tags").child("a").values() == [value["tags"].get("a") for value in values]

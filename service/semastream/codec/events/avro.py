@@ -28,9 +28,10 @@ from semastream.codec.events.avro_schema import (
 from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.events.logical import bytes_as_text
 from semastream.codec.events.payloads import too_deep
-from semastream.codec.events.trees import Found, Part, Tree
+from semastream.codec.events.trees import Found, Objects, Part, Tree
+from semastream.codec.events.vocabulary import utf8, vocabulary_of
 from semastream.config import LimitsConfig
-from semastream_models.runtime import Flags, Floats, Ints, InvalidEventError
+from semastream_models.runtime import Flags, Floats, Ints, InvalidEventError, Levels
 
 _FLOAT_TYPES: dict[int, np.dtype[Any]] = {FLOAT: np.dtype("<f4"), DOUBLE: np.dtype("<f8")}
 _PADDING = bytes(8)  # so that the text has room for a double, however short the messages are
@@ -93,6 +94,19 @@ class _Values(Tree):
             elif node.kind in (LONG, BOOLEAN):
                 numbers[rows] = self.found[rows, NUMBER]
         return numbers
+
+    def codes(self, levels: Levels) -> Ints:
+        codes = np.empty(len(self.found), np.int64)
+        for node, rows in self._by_node():
+            starts, numbers = self.found[rows, START], self.found[rows, NUMBER]
+            if node.kind == ENUM:
+                codes[rows] = Objects(node.names).codes(levels)[numbers]
+            elif node.kind == STRING and node.convert is None:
+                spans = np.column_stack([starts, starts + numbers])
+                codes[rows] = vocabulary_of(levels.names, utf8).find(self.source.text, spans)
+            else:
+                codes[rows] = Tree.codes(self._at(self.found[rows]), levels)
+        return codes
 
     def is_object(self) -> Flags:
         return np.isin(self._kinds(), (RECORD, MAP))

@@ -1,7 +1,6 @@
 """JSON values that are still in the messages' text."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,10 @@ import numpy as np
 from semastream.codec.events.json_values import parse
 from semastream.codec.events.scanner import Scan, scan
 from semastream.codec.events.trees import Objects, Tree
-from semastream.codec.events.vocabulary import Vocabulary, recognise_all
+from semastream.codec.events.vocabulary import Vocabulary, vocabulary_of
 from semastream_models.runtime import Bytes, Flags, Floats, Ints, Levels, batch_kernel
 
 _COMMA, _OPEN_OBJECT, _NULL = ord(","), ord("{"), tuple(b"null")
-
-_vocabulary = lru_cache(maxsize=256)(Vocabulary)
 
 
 @dataclass
@@ -44,9 +41,7 @@ class Scanned(Tree):
         return numbers
 
     def codes(self, levels: Levels) -> Ints:
-        codes = np.empty(len(self.spans), np.int64)
-        recognise_all(_vocabulary(levels.names).automaton, self.text, self.spans, codes)
-        return codes
+        return vocabulary_of(levels.names).find(self.text, self.spans)
 
     def is_object(self) -> Flags:
         found: Flags = self.text[self.spans[:, 0]] == _OPEN_OBJECT

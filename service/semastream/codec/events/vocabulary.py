@@ -1,8 +1,9 @@
-"""A fixed list of words, which a kernel can recognise in JSON text."""
+"""A fixed list of words, which a kernel can recognise in a message's text."""
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ _BARE = re.compile(r"true|false|0|-?[1-9][0-9]*")
 
 
 class Automaton(NamedTuple):
-    """A trie over the bytes of a JSON token."""
+    """A trie over the bytes of a token."""
 
     moves: NDArray[np.uint32]
     """For each state and byte, the next state."""
@@ -25,10 +26,22 @@ class Automaton(NamedTuple):
     """For each state, the position of the word that ends there, or UNKNOWN."""
 
 
+def json_tokens(word: str) -> Iterator[bytes]:
+    """A word's usual JSON tokens: quoted, with and without escapes, and bare if it is a whole number or a truth."""
+    yield json.dumps(word).encode()
+    yield json.dumps(word, ensure_ascii=False).encode(errors="backslashreplace")
+    if _BARE.fullmatch(word):
+        yield word.encode()
+
+
+def utf8(word: str) -> Iterator[bytes]:
+    yield word.encode(errors="surrogatepass")
+
+
 class Vocabulary:
-    def __init__(self, words: Sequence[str]) -> None:
+    def __init__(self, words: Sequence[str], spell: Callable[[str], Iterator[bytes]] = json_tokens) -> None:
         self.positions = {word: position for position, word in enumerate(words)}
-        spellings = {spelling: position for word, position in self.positions.items() for spelling in _spellings(word)}
+        spellings = {spelling: position for word, position in self.positions.items() for spelling in spell(word)}
         states = {b"": _START}
         for spelling in spellings:
             for length in range(len(spelling)):
@@ -41,13 +54,14 @@ class Vocabulary:
                 self.automaton.moves[states[prefix[:-1]], prefix[-1]] = state
                 self.automaton.words[state] = spellings.get(prefix, UNKNOWN)
 
+    def find(self, text: Bytes, spans: Ints) -> Ints:
+        """The position of the word that each span spells, or UNKNOWN."""
+        positions = np.empty(len(spans), np.int64)
+        _recognise_all(self.automaton, text, spans, positions)
+        return positions
 
-def _spellings(word: str) -> Iterator[bytes]:
-    """A word's usual JSON tokens: quoted, with and without escapes, and bare if it is a whole number or a truth."""
-    yield json.dumps(word).encode()
-    yield json.dumps(word, ensure_ascii=False).encode(errors="backslashreplace")
-    if _BARE.fullmatch(word):
-        yield word.encode()
+
+vocabulary_of = lru_cache(maxsize=256)(Vocabulary)
 
 
 @jit_inline
@@ -61,6 +75,6 @@ def recognise(automaton: Automaton, text: Bytes, start: int, stop: int) -> int:
 
 
 @batch_kernel
-def recognise_all(automaton: Automaton, text: Bytes, spans: Ints, positions: Ints) -> None:
+def _recognise_all(automaton: Automaton, text: Bytes, spans: Ints, positions: Ints) -> None:
     for row in range(len(spans)):
         positions[row] = recognise(automaton, text, spans[row, 0], spans[row, 1])
