@@ -1,157 +1,196 @@
 """The one way that a batch is applied to a model: in the library, the updater, the lookups and the warm-up."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
-from semastream_models.estimators.registry import build
-from semastream_models.numeric.jit import Flags, Floats, Ints
+from semastream_models.estimators.mixed.event_log import EventLog
+from semastream_models.holding.events import Events, Sources
+from semastream_models.holding.guard import Guard
+from semastream_models.holding.listing import describe_event
+from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.remembering import TraitMemory
+from semastream_models.runner import RecordSource, Runner
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Rows, select
-from semastream_models.state.arrays import NO_SLOT, PREDICTED, UPDATED, N, State
-from semastream_models.state.table import Table
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import FREE, HELD, NO_SLOT, State
+
+# To settle held events for a summary, so many records are copied. Of more, only those of the events' individuals are.
+_COPIED_WHOLE = 20_000
 
 
-class RecordSource(Protocol):
-    """Where the records are that an engine does not have in memory."""
-
-    def fetch(self, slots: Ints, absent: Flags) -> None:
-        """A batch is about to use these slots. Fill the `absent` ones, which were just admitted and are empty."""
-
-    def agree_origin(self, offer: Floats) -> Floats:
-        """The model's origin: this one, unless another worker has offered one first."""
-
-
-class Engine:
-    """A model with its state. Without a source, every record is in memory."""
+class Engine(Runner):
+    """A model with its state, guarded against wild events. Without a source, every record is in memory."""
 
     def __init__(
         self, spec: ModelSpec, shards: int = 1, capacity: int = 1024, source: RecordSource | None = None
     ) -> None:
-        self.spec, self.source = spec, source
-        self.origin: Floats | None = None
-        """The variables and the response about which the sums are held. There is none until an event is learned."""
-        self.estimator = build(spec)
-        self.table = Table(self.estimator.layouts, shards, capacity)
-        self.table.params[:] = self.estimator.initial_params()
-        self.table.attachments |= self.estimator.attach(self.table)
+        super().__init__(spec, shards, capacity, source)
+        self._guard = Guard(self)
+        self._held = self.table.attachments["held"] = self._guard.store
+        self._memory = None if spec.traits is None else TraitMemory(spec.traits, self.table)
+        if self._memory is not None:
+            self.table.attachments["traits"] = self._memory
 
-    @property
-    def state(self) -> State:
-        return self.table.state
-
-    def anchor(self, origin: Floats) -> None:
-        """Fix the origin, before anything is learned or any record is loaded."""
-        self.origin, self.estimator = origin, build(self.spec, origin)
-        self.table.params[:] = self.estimator.initial_params()
-        self.table.attachments |= self.estimator.attach(self.table)
-
-    def apply(self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None = None) -> Floats:
-        """Predict each row and then learn from it. Returns a row of predictions for each; a forget's means nothing.
+    def apply(
+        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None = None, sources: Sources | None = None
+    ) -> Floats:
+        """Predict each row, and then learn or hold it. Returns a row of predictions for each; a forget's means nothing.
 
         A row without a response changes nothing. How the rows are cut into batches makes no difference.
         """
-        shards = np.zeros(len(rows.y), dtype=np.int64) if shards is None else shards
-        slots = np.full(len(shards), NO_SLOT) if ids is None else self._slots(ids, shards)
-        if self.origin is None and len(responses := np.flatnonzero(~np.isnan(rows.y))):
-            out = self._run_from_first_response(rows, slots, shards, int(responses[0]))
+        return self._apply(ids, rows, shards, sources, remember=True)
+
+    def predict(self, ids: Sequence[str] | None, rows: Rows) -> Floats:
+        """The same for rows that are only asked about: their responses are ignored, and no trait is remembered."""
+        asked = rows._replace(y=np.full(len(rows.y), np.nan), forget=np.zeros_like(rows.forget))
+        return self._apply(ids, asked, None, None, remember=False)
+
+    def _apply(
+        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None, sources: Sources | None, *, remember: bool
+    ) -> Floats:
+        if shards is None:
+            shards = np.zeros(len(rows.y), dtype=np.int64) if ids is None else self.table.shards_of(ids)
+        slots = self.slots(ids, shards)
+        if self._memory is None:
+            out = self._guard.apply(Events(ids, rows, shards, sources), slots)
         else:
-            out = self._run(rows, slots, shards)
+            rows, codes = self._memory.complete(rows, slots, remember=remember)
+            usable = np.flatnonzero(codes == 0)
+            predicted = self._guard.apply(Events(ids, rows, shards, sources).take(usable), slots[usable])
+            out = np.zeros((len(codes), predicted.shape[1]))
+            out[:, HELD] = codes
+            out[usable] = predicted
         if self.source is None:
-            self._tidy(slots)
+            self.tidy(slots)
         return out
 
-    def _slots(self, ids: Sequence[str], shards: Ints) -> Ints:
-        slots = self.table.find(ids)
-        if len(rows := np.flatnonzero(absent := slots == NO_SLOT)):
-            strangers = select(ids, rows)
-            shard_of = dict(zip(strangers, shards[rows].tolist(), strict=True))
-            self.table.admit(list(shard_of), np.fromiter(shard_of.values(), np.int64, len(shard_of)))
-            slots[rows] = self.table.find(strangers)
-        if self.source is not None:
-            self.source.fetch(slots, absent)
-        return slots
+    def fault(self, code: int) -> str:
+        """Why a row was rejected, from a code in its column HELD that is MISSING_TRAIT or lower."""
+        assert self._memory is not None
+        return self._memory.fault(int(code))
 
-    def _run(self, rows: Rows, slots: Ints, shards: Ints) -> Floats:
-        state, batch, row = self.state, self.estimator.batch(rows, slots, shards), 0
-        while row < len(slots):
-            row = self.estimator.advance(state, batch, row)
-        return batch.out
+    @property
+    def defaulted(self) -> Counter[str]:
+        """How often each remembered field's default was used. A caller may clear it."""
+        return Counter() if self._memory is None else self._memory.defaulted
 
-    def _run_from_first_response(self, rows: Rows, slots: Ints, shards: Ints, first: int) -> Floats:
-        """The first response becomes the origin, and must not show in the predictions made before it was seen."""
-        head = slice(first + 1)
-        untaught = self._run(rows.take(head)._replace(y=np.full(first + 1, np.nan)), slots[head], shards[head])
-        offer = np.append(rows.values[first], rows.y[first])
-        self.anchor(offer if self.source is None else self.source.agree_origin(offer))
-        out = self._run(rows, slots, shards)
-        out[:first], out[first, PREDICTED:UPDATED] = untaught[:first], untaught[first, PREDICTED:UPDATED]
-        return out
+    def keep_events(self) -> None:
+        """Before the first event: keep all that are learned, if that makes a refit exact."""
+        if self.estimator.refits_from_events and not self.estimator.decay.rate:
+            self.event_log = EventLog()
 
-    def _tidy(self, slots: Ints) -> None:
-        """Drop the records that a batch left empty, and repair sums that have lost digits."""
-        if self.spec.id_field is not None:
-            unlearned = np.unique(slots[self.table.records[slots, N] == 0])
-            self.table.release(unlearned[~self.table.occupied(unlearned)])
-        for shard in self.estimator.shards_with_cancellation(self.state):
-            self.recompute_sums(shard)
+    @property
+    def held(self) -> int:
+        """How many events are held now, in all shards. A summary judges them again first, and may count fewer."""
+        return self._held.total
 
-    def recompute_sums(self, shard: int, absent: Iterable[Floats] = ()) -> None:
-        """Rebuild a shard's sums from the records in memory and the `absent` ones, and solve the parameters again."""
-        self.estimator.recompute_sums(self.state, shard, absent)
-        self.solve()
+    def held_ids(self) -> list[str]:
+        """The individuals whose records a summary needs, to judge their held events again."""
+        return list(dict.fromkeys(event.id for event in self._held.held() if event.id is not None))
 
-    def sweep(self, slots: Ints) -> None:
-        """Renew these records' contributions to the sums, under the current parameters."""
-        self.estimator.sweep(self.state, slots[self.table.records[slots, N] > 0])
-
-    def solve(self) -> None:
-        """Bring the parameters up to date, after the sums were changed from outside."""
-        self.estimator.solve(self.state)
+    def held_events(self, limit: int = 100) -> list[Summary]:
+        """The latest of the events that a summary counts as held, newest first."""
+        events = self._concluded()._held.held()[::-1][:limit]
+        return [describe_event(event, self.spec, self._held.scales) for event in events]
 
     def summary(self, state: State | None = None) -> Summary:
-        """The live estimates. On another thread, pass a copy of the state from `table.globals`."""
-        return self.estimator.summary(state or self.state)
+        """The live estimates, once held events have been judged again. Changes nothing.
+
+        On another thread, pass the state from `globals`. The estimates are then those of that copy.
+        """
+        engine = self._concluded() if state is None else self
+        return _with_held(engine.estimator.summary(state or engine.state), engine.held)
+
+    def deferred_summary(self) -> Callable[[], Summary]:
+        """The summary of a copy of the sums and parameters as they are now, to be worked out on any thread."""
+        runner, held = self._guard.predictor(), self.held
+        estimator, state = runner.estimator, runner.table.globals()
+        return lambda: _with_held(estimator.summary(state), held)
 
     def refit(self, criterion: Criterion) -> Summary:
         """The optimum, from an engine that has every record in memory. The live estimates stay as they are."""
-        return self.estimator.refit(self.state, criterion)
+        engine = self._concluded(whole=True)
+        if (log := engine.event_log) is not None and log.complete and engine.origin is not None:
+            return _with_held(engine.estimator.refit_events(engine.state, *log.events()), engine.held)
+        return _with_held(engine.estimator.refit(engine.state, criterion), engine.held)
+
+    def adopt(self, fit: Summary) -> None:
+        """Go on from a refit's parameters. The events that the refit judged again are learned first."""
+        self._guard.conclude()
+        self.estimator.adopt(self.state, fit)
 
     def describe(self) -> Summary | None:
         """Descriptive statistics of the variables, for a kind whose sums hold them."""
-        return self.estimator.describe(self.state)
+        engine = self._concluded()
+        return engine.estimator.describe(engine.state)
 
     def report(self, summary: Summary) -> str:
         """A summary or a refit as text for a person."""
-        return self.estimator.report(summary)
+        text, held = self.estimator.report(summary), summary.get("held")
+        return f"{text}\n\nHeld back as wild, and not part of this fit: {held:,}" if held else text
+
+    def _concluded(self, *, whole: bool = False) -> "Engine":
+        """The engine as it would be if the stream ended here: a copy, if that would learn any event that is kept."""
+        if not (self._held.early() or self._held.held()):
+            return self
+        every = np.flatnonzero(self.table.shard_of != FREE)
+        if len(every) > _COPIED_WHOLE:
+            slots = self.table.find(self.held_ids())
+            engine = self._concluded_copy(slots[slots != NO_SLOT], logged=False)
+            if engine is self or not whole:
+                return engine
+        return self._concluded_copy(every, logged=whole)
+
+    def _concluded_copy(self, slots: Ints, *, logged: bool) -> "Engine":
+        engine = Engine(self.spec, len(self.table.sums), len(slots) + 1)
+        engine.become_copy(self, slots)
+        if logged and self.event_log is not None and self.event_log.complete:
+            engine.event_log = EventLog()
+            if self.origin is not None:
+                rows, old = self.event_log.events()
+                new = old if self.spec.id_field is None else engine.table.find(self.table.ids[old].tolist())
+                engine.event_log.add(rows, new, np.zeros((len(new), HELD + 1)))
+        return engine if engine._guard.conclude() else self
 
     def individual(self, individual: str) -> Summary | None:
         """The estimates of an individual who is in memory, or None for a stranger."""
-        slots = self.table.find([individual])
+        runner, slots = self._guard.predictor(), self.table.find([individual])
         if slots[0] == NO_SLOT or not self.table.occupied(slots)[0]:
             return None
-        return self.estimator.individual(self.state, int(slots[0]))
+        held = self._held.counts.get(int(slots[0]), 0)
+        if runner is self:
+            found = self.estimator.individual(self.state, int(slots[0]))
+        else:
+            provisional = runner.slots([individual], self.table.shard_of[slots])
+            found = runner.estimator.individual(runner.state, int(provisional[0]))
+            held -= found["n"]
+        traits = {} if self._memory is None else {"traits": self._memory.describe(int(slots[0]))}
+        return found | ({"held": held} if held else {}) | traits
 
     def level(self, group: str, level: str) -> Summary | None:
         """The estimates of one level of any grouping factor, or None if it has not occurred."""
-        self._require_factor(group)
-        return self.individual(level) if group == self.spec.id_field else self.estimator.level(self.state, group, level)
+        if self._require_factor(group) == self.spec.id_field:
+            return self.individual(level)
+        runner = self._guard.predictor()
+        return runner.estimator.level(runner.state, group, level)
 
     def effects(self, group: str | None = None) -> dict[str, NDArray[Any]]:
         """Columns with a row for each level of a grouping factor: by default, for each individual in memory.
 
         They are the level, under the factor's name, `n`, and each effect followed by its standard error.
         """
-        group = self._require_factor(group or self.spec.id_field)
+        group, engine = self._require_factor(group or self.spec.id_field), self._concluded(whole=True)
+        table, estimator, state = engine.table, engine.estimator, engine.state
         if group == self.spec.id_field:
-            slots = self.table.learned_slots()
-            found = {self.table.ids[slot]: self.estimator.individual(self.state, slot) for slot in slots.tolist()}
+            found = {table.ids[slot]: estimator.individual(state, slot) for slot in table.learned_slots().tolist()}
         else:
-            found = self.estimator.levels(self.state, group)
+            found = estimator.levels(state, group)
         rows = [_flatten(estimates) for estimates in found.values()]
         columns = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ["n"])}
         return {group: np.array(list(found), dtype=object), **columns}
@@ -168,3 +207,9 @@ def _flatten(estimates: Summary) -> dict[str, float]:
     for term, effect in estimates.get("effects", {}).items():
         row |= {term: effect} | ({f"se({term})": estimates["se"][term]} if "se" in estimates else {})
     return row | {f"class {label}": share for label, share in enumerate(estimates.get("membership", ()), start=1)}
+
+
+def _with_held(summary: Summary, held: int) -> Summary:
+    """With the count of held events, just after that of the learned ones."""
+    keys = list(summary)
+    return {key: summary[key] for key in keys[: keys.index("n") + 1]} | {"held": held} | summary

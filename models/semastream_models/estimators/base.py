@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import numpy as np
 
+from semastream_models.errors import ModelError
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.design import TINY
 from semastream_models.spec.model_spec import ModelSpec
@@ -195,9 +196,23 @@ class Estimator(ABC, Generic[OptionsT]):
         """The exact optimum from every event that was learned, for a kind whose records do not determine it."""
         return self.refit(state, "ml")
 
+    def adopt(self, state: State, fit: Summary) -> None:
+        """Make a refit's parameters the live ones."""
+        raise ModelError(f"{self.kind} has no refit to adopt")
+
     def describe(self, state: State) -> Summary | None:
         """Descriptive statistics of the variables, if the sums hold them."""
         return None
+
+    def sigma(self, state: State) -> float:
+        """The unit of the standardised residuals. For a real response, the parameters have a block `sigma2`."""
+        return math.sqrt(max(state.params[self.params["sigma2"]][0], 0.0)) if self.family.support == "real" else 1.0
+
+    def refuse_weights_and_offsets(self) -> None:
+        """For a kind that has no use for them."""
+        if self.spec.weighted or self.design.formula.offsets:
+            what = "weights or numbers of trials" if self.spec.weighted else "offset"
+            raise ModelError(f'{self.kind} takes no {what}: use kind = "logistic"')
 
     def total(self, state: State) -> Floats:
         """The sums over all shards."""

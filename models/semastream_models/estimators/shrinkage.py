@@ -210,7 +210,8 @@ class Shrinkage(Estimator[ShrinkageOptions]):
     def __init__(self, spec: ModelSpec, origin: Floats) -> None:
         super().__init__(spec, origin)
         design, options = self.design, self.options
-        if design.variables or design.formula.random != ((),):
+        self.refuse_weights_and_offsets()
+        if design.variables or len(design.factors) != 1 or design.random.products != ((),):
             raise ModelError('a shrinkage formula has the form "y ~ (1 | id)": for covariates, use kind = "logistic"')
         self._estimator = get_args(ShrinkageEstimator).index(options.estimator)
 

@@ -82,7 +82,8 @@ class Ofmlr(Estimator[OfmlrOptions]):
         design, options = self.design, self.options
         if design.formula.group is not None:
             raise ModelError(f'an ofmlr formula has no random term: set id = "{design.formula.group}" instead')
-        if self.id_field in (*design.variables, design.formula.response):
+        self.refuse_weights_and_offsets()
+        if self.id_field in (*design.covariate_fields, *design.response_fields):
             raise ModelError("the id cannot also stand in the formula")
         width, keyed = len(design.fixed), self.id_field is not None
         if not 0 < max(options.classes) * width <= MAX_PARAMETERS:
