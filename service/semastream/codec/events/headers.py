@@ -36,6 +36,11 @@ def header_list(message: Message) -> list[tuple[str, Any]]:
         return []
 
 
+def size_of(headers: Iterable[tuple[str, bytes | None]]) -> int:
+    """At least as many bytes as they take in a message."""
+    return sum(len(name.encode()) + len(value or b"") + 8 for name, value in headers)
+
+
 def headers_of(messages: Sequence[Message]) -> dict[int, Headers]:
     """By position, for the messages that have any. Of two with one name, the last counts."""
     lists: Iterable[Any]

@@ -34,6 +34,9 @@ class Letter(NamedTuple):
         try:
             first = max(at for at, (name, _) in enumerate(headers) if name == "reason")
             about = {name: (value or b"").decode(errors="replace") for name, value in headers[first:]}
+            origin = ":".join(about[f"source.{part}"] for part in ("topic", "partition", "offset"))
+            if message.key() == origin.encode():  # what a compacted topic got in place of no key
+                message.set_key(None)
             return Letter(
                 message,
                 headers[:first],
