@@ -4,7 +4,7 @@ import asyncio
 import ipaddress
 import re
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -18,7 +18,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
 from semastream.app.worker import Worker
-from semastream.config import HttpConfig
+from semastream.config import Config, HttpConfig
 from semastream.errors import FatalError, RetriableError
 from semastream.web.gauges import ModelGauges
 from semastream.web.lookups import Lookups
@@ -32,7 +32,7 @@ _EVENT_BODY = {"requestBody": {"required": True, "content": {"application/json":
 _FAILURES: dict[int | str, dict[str, Any]] = {
     401: {"description": "The bearer token is missing or wrong"},
     403: {"description": "There is no token, and the Host header is not this machine"},
-    404: {"description": "No such model or individual"},
+    404: {"description": "No such model, individual or level"},
     503: {"description": "Redis does not answer, or the worker is busy"},
 }
 _MAX_LOOKUPS = 2
@@ -111,47 +111,67 @@ def _is_local(host: str) -> bool:
         return "." not in name or name.endswith(".localhost")
 
 
+class _CurrentLookups:
+    """The models change while a worker runs, and each time it has a new config."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self._built: tuple[Config, Lookups] | None = None
+
+    def get(self) -> tuple[Collection[str], Lookups]:
+        config = self._worker.config
+        if self._built is None or self._built[0] is not config:
+            self._built = config, Lookups(config)
+        return config.models, self._built[1]
+
+
 def _add_lookups(router: APIRouter, worker: Worker) -> None:
-    config, lookups = worker.config, Lookups(worker.config)
+    http, current = worker.config.http, _CurrentLookups(worker)
     # Lookups share the interpreter with the stream, so only a few run at a time.
     turns = asyncio.Semaphore(_MAX_LOOKUPS)
 
     async def answer(lookup: Callable[..., Summary | None], model: str, *more: object) -> Response:
-        if model not in config.models:
-            raise HTTPException(404, f"no such model: there are {', '.join(config.models)}")
+        models, lookups = current.get()
+        if model not in models:
+            raise HTTPException(404, f"no such model: there are {', '.join(models)}")
         try:
-            async with asyncio.timeout(config.http.request_timeout):
+            async with asyncio.timeout(http.request_timeout):
                 await turns.acquire()
         except TimeoutError:
             raise HTTPException(503, "too many lookups are waiting") from None
         try:
-            found = await run_in_threadpool(lookup, model, *more)
+            found = await run_in_threadpool(lookup, lookups, model, *more)
         finally:
             turns.release()
         if found is None:
-            raise HTTPException(404, "no such individual")
+            raise HTTPException(404, "no such individual or level")
         return Response(msgspec.json.encode(found), media_type="application/json")
 
     @router.get("/models")
     async def models() -> dict[str, dict[str, str]]:
         """Each model's kind and formula."""
-        return {name: {"kind": model.kind, "formula": model.formula} for name, model in config.models.items()}
+        return {name: {"kind": model.kind, "formula": model.formula} for name, model in worker.config.models.items()}
 
     @router.get("/models/{model}")
     async def summary(model: str) -> Response:
         """The model's live estimates, as `semastream summary --json` gives them."""
-        return await answer(lookups.summary, model)
+        return await answer(Lookups.summary, model)
 
     @router.get("/models/{model}/individuals/{individual:text}")
     async def individual(model: str, individual: str) -> Response:
         """One individual's count, with their effects or class membership."""
-        return await answer(lookups.individual, model, individual)
+        return await answer(Lookups.individual, model, individual)
+
+    @router.get("/models/{model}/groups/{group}/{level:text}")
+    async def level(model: str, group: str, level: str) -> Response:
+        """One level of any grouping factor: its count, effects and standard errors."""
+        return await answer(Lookups.level, model, group, level)
 
     @router.post("/models/{model}/predict", openapi_extra=_EVENT_BODY, responses={413: {"description": "Too large"}})
     async def predict(model: str, request: Request) -> Response:
         """A prediction for the event in the body. Nothing is learned. Without an id, it is for a stranger."""
         try:
-            return await answer(lookups.predict, model, await _body(request, config.http))
+            return await answer(Lookups.predict, model, await _body(request, http))
         except InvalidEventError as error:
             return JSONResponse({"reason": error.reason, "detail": str(error)}, 422)
 
