@@ -15,6 +15,7 @@ from tests.service.samples import EVENT, LINEAR, MIXTURE, events
 
 CONFIG = Path(__file__).parents[2] / "config"
 BOARDS = {path.name: path.read_text(encoding="utf-8") for path in (CONFIG / "grafana/dashboards").glob("*.json")}
+CHOSEN = {"service.json": "", "models.json": "m", "mixtures.json": "classes"}
 
 
 def test_the_dashboards_are_those_that_the_code_generates():
@@ -49,28 +50,36 @@ def test_every_panel_has_data_and_is_right_with_two_workers(deploy, tmp_path):
     ]
 
     def values(expression):
-        query = expression.replace("$__rate_interval", "1m").replace("$job", "test").replace("$model", ".*")
+        query = expression.replace("$__rate_interval", "1m").replace("$job", "test").replace("$term", ".*")
         status, body = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': query})}")
         assert status != 400, body
         results = json.loads(body)["data"]["result"] if status == 200 else []
         return [float(each["value"][1]) for each in results if each["value"][1] != "NaN"]
 
-    panels = [panel for board in BOARDS.values() for panel in json.loads(board)["panels"]]
-    queries = {panel["title"]: [target["expr"] for target in panel["targets"]] for panel in panels}
+    queries = {
+        (name, panel["title"]): [target["expr"].replace("$model", CHOSEN[name]) for target in panel["targets"]]
+        for name, board in BOARDS.items()
+        for panel in json.loads(board)["panels"]
+        if panel["type"] != "row"
+    }
+    wild = EVENT | {"id": "private-id", "x": 1e9}
     with Process([program("prometheus"), *flags], tmp_path / "prometheus.log"):
         wait_for(lambda: values("sum(semastream_ready)") == [4], "Prometheus to see both workers ready")
         for start in range(0, 6000, 2000):
             deployment.produce(
-                [*events(6000)[start : start + 2000], EVENT | {"id": "private-id", "arm": "private-text"}]
+                [*events(6000)[start : start + 2000], EVENT | {"id": "private-id", "arm": "private-text"}, wild]
             )
             deployment.drain()
         wait_for(lambda: values('semastream_model_events{model="m"}') == [6000, 6000], "the workers to agree")
-        assert len(panels) == 16
+        assert len(queries) == 36
+        assert values("count(semastream_convergence{parameter='fixed'}) by (model)") == [2]
         assert [title for title, own in queries.items() if not all(map(values, own))] == []
-        assert values("sum(semastream_events_total)") == [6003]
-        assert values(queries["Interval coverage"][0]) == [pytest.approx(0.95, abs=0.02)]
-        assert any(value == pytest.approx(1, rel=0.1) for value in values(queries["Variance components"][0]))
-        assert sum(values(queries["Class shares"][0])) == pytest.approx(1)
+        assert values("sum(semastream_events_total)") == [6006]
+        assert values(queries["models.json", "Interval coverage"][0]) == [pytest.approx(0.95, abs=0.02)]
+        assert any(
+            value == pytest.approx(1, rel=0.1) for value in values(queries["models.json", "Variance components"][1])
+        )
+        assert sum(values(queries["mixtures.json", "Class shares"][0])) == pytest.approx(1)
 
     exposed = workers[0].get("/metrics")[1]
     assert "private" not in exposed

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from semastream.app.readings import readings
 from semastream.app.replay import TracePoint
+from semastream_models.runtime import KINDS
 
 _MAX_LEGEND = 20
 _SMOOTHING = 10
@@ -21,7 +22,7 @@ _Series = dict[str, dict[int, float]]
 
 
 def draw(traces: Mapping[str, Sequence[TracePoint]], path: Path) -> None:
-    """One row of four panels for each model."""
+    """One row of panels for each model."""
     figure = Figure(figsize=(18, 4.4 * max(len(traces), 1)), layout="constrained")
     for row, (name, trace) in zip(
         figure.subfigures(max(len(traces), 1), squeeze=False)[:, 0], traces.items(), strict=False
@@ -38,17 +39,20 @@ def _panels(trace: Sequence[TracePoint]) -> dict[str, _Series]:
     gauges: dict[str, _Series] = defaultdict(lambda: defaultdict(dict))
     for at, point in enumerate(trace):
         for gauge, labels, value in readings(point.summary):
-            gauges[gauge][" ".join(label for label in labels if label != "all")][at] = value
+            residual = (gauge, labels) == ("variance", ("(Residual)",))
+            line = " ".join(label for label in labels if label != "all") or gauge
+            gauges["group_variance" if residual else gauge][line][at] = value
         recent = [each.score for each in trace[max(at + 1 - _SMOOTHING, 0) : at + 1]]
         if scored := sum(score.scored for score in recent):
             gauges["error"]["individual"][at] = sum(score.error for score in recent) / scored
             gauges["error"]["population only"][at] = sum(score.population_error for score in recent) / scored
         for key in {"prior_events", "factor", "tau2"} & point.summary.keys():
             gauges["shrinkage"][key][at] = point.summary[key]
-    error = "Mean absolute error" if "sigma2" in trace[-1].summary else "Log loss"
+    error = KINDS[trace[-1].summary["kind"]].family.loss_name.capitalize()
     titles = {
         "coefficient": "Coefficients",
-        "variance": "Variances",
+        "group_variance": "Variances",
+        "theta": "Theta",
         "class_share": "Class weights",
         "shrinkage": "Shrinkage",
         "convergence": "Convergence: mean change per event",
@@ -66,8 +70,9 @@ def _panel(axes: Axes, title: str, series: _Series, events: np.ndarray[Any, Any]
         )
     # The first estimates are wild, and would flatten the rest.
     settled = np.array([value for values in series.values() for at, value in values.items() if at >= len(events) // 20])
-    if title.startswith("Convergence") and (settled > 0).any():
+    if title.startswith(("Convergence", "Variances")) and len(positive := settled[settled > 0]):
         axes.set_yscale("log", nonpositive="mask")
+        axes.set_ylim(max(positive.min(), 1e-8 * positive.max()) / 2, 2 * positive.max())
     elif len(settled) and (margin := 0.1 * np.ptp(settled)) > 0:
         axes.set_ylim(settled.min() - margin, settled.max() + margin)
     axes.set(title=title, xlabel="events")

@@ -15,18 +15,29 @@ class Reading(NamedTuple):
 
 def readings(summary: Summary) -> list[Reading]:
     """Every number that is known. The summary may be partial, as a simulation's truth is."""
-    return [Reading(gauge, labels, value) for gauge, labels, value in _all(summary) if value is not None]
+    # Two terms on one factor may have the same effect. A series must be unique, and their variances add up.
+    known: dict[tuple[str, tuple[str, ...]], float] = {}
+    for gauge, labels, value in _all(summary):
+        if value is not None:
+            known[gauge, labels] = known.get((gauge, labels), 0) + value
+    return [Reading(*key, value) for key, value in known.items()]
 
 
 def _all(summary: Summary) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
     yield "model_events", (), summary.get("n")
     yield "model_individuals", (), summary.get("individuals")
+    yield "model_held_events", (), summary.get("held")
+    yield "model_warnings", (), len(summary["warnings"]) if "warnings" in summary else None
     yield "coefficient", ("all", "rate"), summary.get("rate")
     for key, gauge in (("fixed", "coefficient"), ("se", "coefficient_standard_error")):
         yield from ((gauge, ("all", term), value) for term, value in summary.get(key, {}).items())
     for at, term in enumerate(summary.get("random_terms", ())):
         yield "variance", (term,), summary["phi"][at][at]
     yield "variance", ("(Residual)",), summary.get("sigma2")
+    for term in summary.get("random", ()):
+        for at, name in enumerate(term["terms"]):
+            yield "group_variance", (term["group"], name), term["phi"][at][at]
+    yield "theta", (), summary.get("theta")
     for parameter, change in summary.get("convergence", {}).items():
         yield "convergence", (parameter,), change if summary.get(parameter) else None
 
