@@ -4,9 +4,12 @@ from semastream_models.engine import Engine
 from semastream_models.estimators.base import Criterion, Estimator, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.registry import KINDS, build, define
+from semastream_models.holding.codes import TRAITS_ONLY
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
 from semastream_models.precompile import warm_up, warm_up_every_kind
+from semastream_models.saving import load, save
+from semastream_models.sharding import spread_over_shards
 from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
 from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder
@@ -32,7 +35,7 @@ from semastream_models.state.arrays import (
 )
 from semastream_models.state.layout import FORMAT, Layouts
 from semastream_models.state.table import Table, shards_of
-from semastream_models.text import as_text, printable
+from semastream_models.text import as_text, printable, table
 
 __all__ = [
     "BLOCK",
@@ -52,6 +55,7 @@ __all__ = [
     "POPULATION",
     "PREDICTED",
     "SEEN",
+    "TRAITS_ONLY",
     "TRUTHS",
     "UNKNOWN",
     "UPPER",
@@ -89,11 +93,15 @@ __all__ = [
     "jit",
     "jit_exact",
     "jit_inline",
+    "load",
     "printable",
     "report_description",
+    "save",
     "select",
     "shards_of",
     "shown",
+    "spread_over_shards",
+    "table",
     "warm_up",
     "warm_up_every_kind",
 ]

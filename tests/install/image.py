@@ -45,7 +45,8 @@ def with_buildah(folder):
         sys.exit("install Docker, or Debian's buildah and mmdebstrap")
     buildah = ["buildah", "--storage-driver=vfs", f"--root={folder}/images", f"--runroot={folder}/run"]
     wheels, base = folder / "wheels", folder / "base.tar"
-    wanted = ["--constraint", ROOT / "constraints.txt", f"{ROOT}[parquet,registry]", "hatchling"]
+    # Debian's Python is a little older, and its redis-py needs async-timeout.
+    wanted = ["--constraint", ROOT / "constraints.txt", f"{ROOT}[parquet,registry]", "hatchling", "async-timeout"]
     output(sys.executable, "-m", "pip", "download", "--quiet", "--dest", wheels, *wanted)
     sources = [path for path in Path("/etc/apt").glob("**/*") if path.suffix in (".list", ".sources")]
     debian = [path for path in sources if "bookworm-updates" in path.read_text()]

@@ -20,6 +20,7 @@ def stream(events=3000, individuals=60, seed=0, spread=1.0):
         "y": 10 + mean + random.normal(size=events),
         "yes": (random.logistic(size=events) < mean - 0.5).astype(float),
         "at": 1.7e9 + 60.0 * np.arange(events),
+        "count": random.poisson(np.exp(np.clip(0.5 * mean, -20, 20))).astype(float),
     }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from semastream_models.simulate.binary import clicks, mixture, response_rates
+from semastream_models.simulate.counts import visits
 from semastream_models.simulate.multilevel import CORRELATIONS, condition, smart_scale
 from semastream_models.simulate.scenario import Scenario
 
@@ -13,6 +14,8 @@ SCENARIOS: dict[str, Callable[..., Scenario]] = {
     "ofmlr": mixture,
     "shrinkage": response_rates,
     "logistic": clicks,
+    "poisson": visits,
+    "negative_binomial": partial(visits, theta=2.0),
 }
 
-__all__ = ["SCENARIOS", "Scenario", "clicks", "condition", "mixture", "response_rates", "smart_scale"]
+__all__ = ["SCENARIOS", "Scenario", "clicks", "condition", "mixture", "response_rates", "smart_scale", "visits"]

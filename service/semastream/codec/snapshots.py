@@ -1,5 +1,6 @@
 """What Redis holds for a shard of a model, besides its records."""
 
+import time
 import zlib
 from collections.abc import Mapping
 
@@ -7,7 +8,7 @@ import msgspec
 import numpy as np
 
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import Floats
+from semastream_models.runtime import FORMAT, SEEN, Engine, Floats
 
 
 class Snapshot(msgspec.Struct, frozen=True):
@@ -31,6 +32,33 @@ class Snapshot(msgspec.Struct, frozen=True):
     """The format whose layouts `sums` and `params` have."""
     pages: dict[str, int] = {}
     """The checksum of each page of the shard's attachments. A reader fetches the pages whose checksums have changed."""
+
+    @staticmethod
+    def of(
+        engine: Engine,
+        shard: int,
+        schema: StateSchema,
+        revisions: list[list[int]],
+        shards: int,
+        offset: int,
+        last_applied_offsets: Mapping[int, int],
+        pages: dict[str, int],
+    ) -> "Snapshot":
+        """One of an engine's shards, as it is now."""
+        return Snapshot(
+            schema=schema,
+            revisions=revisions,
+            shards=shards,
+            offset=offset,
+            origin=None if engine.origin is None else engine.origin.tolist(),
+            sums=to_bytes(engine.table.sums[shard]),
+            params=to_bytes(engine.table.params),
+            seen=float(engine.table.sums[:, SEEN].sum()),
+            written_at=time.time(),
+            last_applied_offsets=dict(last_applied_offsets),
+            format=FORMAT,
+            pages=pages,
+        )
 
 
 def to_bytes(numbers: Floats) -> bytes:

@@ -47,9 +47,13 @@ class StateSchema(msgspec.Struct, frozen=True):
     def digest(self) -> bytes:
         return hashlib.blake2b(msgspec.json.encode([self, list(self.levels)], order="sorted"), digest_size=8).digest()
 
+    def differences_from(self, stored: "StateSchema") -> list[str]:
+        """Each difference from stored state, in words. Appended levels are none."""
+        return list(self._differences(stored))
+
     def require_grown_from(self, stored: "StateSchema", name: str) -> None:
         """Refuse, by name, any difference from stored state but appended levels."""
-        if differences := list(self._differences(stored)):
+        if differences := self.differences_from(stored):
             raise FatalError(
                 f"models.{name} does not fit its stored state: {'; '.join(differences)}.\n"
                 "Put the setting back, give the new model another name, "

@@ -10,7 +10,7 @@ from semastream.codec.snapshots import Snapshot, from_bytes, with_checksums
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
-from semastream_models.runtime import FREE, SEEN, Engine, Floats, Ints, select, shards_of, shown
+from semastream_models.runtime import FREE, NO_SLOT, SEEN, Engine, Floats, Ints, select, shards_of, shown
 
 __all__ = ["SnapshotReader", "shard_count", "shards_of"]
 
@@ -124,13 +124,15 @@ class SnapshotReader:
         """When the latest snapshot was written, in epoch seconds."""
         return max((each.snapshot.written_at for each in self.headers if each.snapshot), default=None)
 
-    def load(self, individual: str) -> None:
-        """Admit one individual, with their record if they have one. Workers may be writing meanwhile."""
-        (shard,) = self.table.shards_of([individual]).tolist()
-        _, (record,) = self._store.read(self.name, {shard: [individual]})[shard]
-        if record is not None:
-            self._catch_up(shard)
-            self._place(self.table.admit([individual], shard), self._decode(shard, [individual], [record]))
+    def load(self, ids: Sequence[str]) -> None:
+        """Admit those of some distinct individuals that have a record. Workers may be writing meanwhile."""
+        ids = select(ids, np.flatnonzero(self.table.find(ids) == NO_SLOT))
+        shards = self.table.shards_of(ids)
+        wanted = {shard: select(ids, np.flatnonzero(shards == shard)) for shard in np.unique(shards).tolist()}
+        for shard, (_, records) in self._store.read(self.name, wanted).items():
+            if found := {own: record for own, record in zip(wanted[shard], records, strict=True) if record is not None}:
+                self._catch_up(shard)
+                self._place(self.table.admit(list(found), shard), self._decode(shard, found, list(found.values())))
 
     def load_all(self, advance: Callable[[int], object]) -> None:
         """Admit every record. While workers run, this sees each record at some moment of the scan."""
@@ -142,7 +144,7 @@ class SnapshotReader:
 
     def _catch_up(self, shard: int) -> None:
         """A record that was just read may refer to what its shard's pages have gained since the snapshot."""
-        if self.table.attachments and (snapshot := self._store.snapshot(self.name, shard)):
+        if snapshot := self._store.snapshot(self.name, shard):
             self._load_pages(shard, snapshot)
 
     def fill(self, slots: Ints, verify: Callable[[dict[int, bytes]], None]) -> None:

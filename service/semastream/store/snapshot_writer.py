@@ -1,6 +1,5 @@
 """Writing the shards that a worker owns to Redis, and noticing when someone else has."""
 
-import time
 from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from semastream.codec.records import RecordCodec, Records
-from semastream.codec.snapshots import Snapshot, to_bytes, with_checksums
+from semastream.codec.snapshots import Snapshot, with_checksums
 from semastream.store.redis_store import FencedError, Field, RedisStateStore, new_token, page_field
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import FORMAT, SEEN, Ints
+from semastream_models.runtime import Ints
 
 Clock = Callable[[], float]
 """Gives monotonic seconds."""
@@ -133,21 +132,9 @@ class SnapshotWriter:
         return _Copy(shard, tokens, self._snapshot(shard, owned), table.ids[kept], records, pages, erased)
 
     def _snapshot(self, shard: int, owned: _Owned) -> Snapshot:
-        origin = self._reader.engine.origin
-        return Snapshot(
-            schema=self._reader.codec.schema,
-            revisions=owned.revisions,
-            shards=self._shard_count,
-            offset=owned.progress.offset,
-            origin=None if origin is None else origin.tolist(),
-            sums=to_bytes(self._table.sums[shard]),
-            params=to_bytes(self._table.params),
-            seen=float(self._table.sums[:, SEEN].sum()),
-            written_at=time.time(),
-            last_applied_offsets=dict(owned.progress.last_applied_offsets),
-            format=FORMAT,
-            pages=owned.pages,
-        )
+        reader, progress = self._reader, owned.progress
+        heading = reader.codec.schema, owned.revisions, self._shard_count
+        return Snapshot.of(reader.engine, shard, *heading, progress.offset, progress.last_applied_offsets, owned.pages)
 
     def mark_written(self) -> None:
         """Note that the last write has landed."""

@@ -17,7 +17,7 @@ from semastream.config import Config
 from semastream.errors import RetriableError
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import InvalidEventError, Summary
+from semastream_models.runtime import HELD, TRAITS_ONLY, InvalidEventError, Summary, ValueReason
 
 _STRANGER = "?"  # stands in for an id, and is never looked up
 
@@ -37,11 +37,19 @@ class Lookups:
 
     def summary(self, name: str) -> Summary:
         with self._open(name) as stored:
+            stored.load(stored.engine.held_ids())
             return stored.engine.summary() | _staleness(stored)
+
+    def held(self, name: str, limit: int) -> Summary:
+        """The latest held events, newest first."""
+        with self._open(name) as stored:
+            stored.load(stored.engine.held_ids())
+            count, events = stored.engine.summary()["held"], stored.engine.held_events(limit)
+            return {"model": name, "held": count, "events": events, **_staleness(stored)}
 
     def individual(self, name: str, individual: str) -> Summary | None:
         with self._open(name) as stored:
-            stored.load(individual)
+            stored.load([individual])
             found = stored.engine.individual(individual)
             return found and {"model": name, "id": individual, **found, **_staleness(stored)}
 
@@ -52,7 +60,7 @@ class Lookups:
             return None
         with self._open(name) as stored:
             if group == spec.id_field:
-                stored.load(level)
+                stored.load([level])
             found = stored.engine.level(group, level)
             return found and {"model": name, "group": group, "level": level, **found, **_staleness(stored)}
 
@@ -68,13 +76,19 @@ class Lookups:
         for rejection in decoded.rejections:
             raise InvalidEventError(rejection.reason, rejection.detail)
         _, ids, rows, passthrough = decoded.events[name]
-        rows.y[:] = np.nan
+        unobserved = np.full(1, np.nan)
         with self._open(name) as stored:
             known = [] if ids is None or anonymous else ids
-            for individual in known:
-                stored.load(individual)
-            out, estimator = stored.engine.apply(ids, rows), stored.engine.estimator
-            (encoded,) = predictions.encode(name, estimator, known or None, rows.y, out, {}, passthrough, rows.groups)
+            stored.load(known)
+            out, estimator = stored.engine.predict(ids, rows), stored.engine.estimator
+            if (code := out[0, HELD]) < 0:
+                detail = (
+                    "the event has nothing but remembered fields" if code == TRAITS_ONLY else stored.engine.fault(code)
+                )
+                raise InvalidEventError(ValueReason.MISSING_FIELD, detail)
+            (encoded,) = predictions.encode(
+                name, estimator, known or None, unobserved, out, {}, passthrough, rows.groups
+            )
             return msgspec.json.decode(encoded, type=dict[str, msgspec.Raw]) | _staleness(stored)
 
     @contextmanager
