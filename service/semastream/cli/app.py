@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from semastream.cli import demo, files, service, state
+from semastream.cli import demo, files, redrive, service, simulate, state
 from semastream.cli.console import complain, set_up_logging
 from semastream.errors import FatalError, RetriableError
 
@@ -17,8 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(demo.demo, files.replay, files.init, service.check, service.serve, files.send, files.simulate),
-    *(state.summary, state.backup, state.restore, state.reset),
+    *(demo.demo, files.replay, files.init, service.check, service.serve, files.send, simulate.simulate),
+    *(state.summary, state.backup, state.restore, state.reset, redrive.redrive),
 ):
     app.command()(command)
 

@@ -1,33 +1,41 @@
-"""What the commands print. Results go to standard output, and everything else to standard error."""
+"""What the commands print. Results go to standard output, and everything else to standard error.
+
+Like every module of the command line, it imports nothing heavy until a command runs, so that --help is quick.
+"""
 
 import json
 import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from semastream.cli.activity import activity
 
-from semastream.config import Config
-from semastream.files.job import Job
-from semastream_models.runtime import Criterion, Engine, report_description
+if TYPE_CHECKING:
+    from semastream.app.fits import Fit
+    from semastream.config import Config
+    from semastream.files.job import Job
+    from semastream_models.runtime import Criterion, Engine
 
-console = Console(stderr=True, highlight=False)
-
-_configs: list[Config] = []
+_configs: list["Config"] = []
 
 
-def guard_secrets(config: Config) -> Config:
+def guard_secrets(config: "Config") -> "Config":
     """From now on, keep this config's secrets out of errors and logs."""
     _configs.append(config)
     return config
 
 
+def _harmless(text: str) -> str:
+    """With the characters spelled out that a terminal would obey. Names, levels and ids may hold any."""
+    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+
+
 def _scrubbed(text: str) -> str:
     for config in _configs:
         text = config.scrub(text)
-    return text
+    return _harmless(text)
 
 
 class _Formatter(logging.Formatter):
@@ -42,43 +50,52 @@ def set_up_logging() -> None:
     sys.excepthook = lambda *failure: logging.critical("unexpected failure", exc_info=failure)
 
 
+def say(text: str) -> None:
+    """Print a result."""
+    print(_harmless(text))
+
+
 def complain(text: str) -> None:
     print(_scrubbed(text), file=sys.stderr)
 
 
 @contextmanager
 def progress(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """A progress bar that shows only on a terminal. Gives the function that advances it."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda count: bar.advance(task, count)
+    """Show the progress of one stage. Gives the function that is told how many more of the total are done."""
+    with activity(description) as current:
+
+        def advance(count: int) -> None:
+            current.share = min((current.share or 0.0) + count / total, 1.0) if total else None
+
+        yield advance
 
 
-def show_rejected(job: Job) -> None:
+def show_rejected(job: "Job") -> None:
     for doubt in job.doubts():
         complain(f"note: {doubt}")
-    rejected = job.rejected
-    if count := rejected.reasons.total():
-        reasons = ", ".join(f"{number} {reason}" for reason, number in rejected.reasons.most_common())
-        more = [f"and {count - len(rejected.examples)} more"] if count > len(rejected.examples) else []
-        complain("\n  ".join([f"Rejected {count} row{'s' * (count > 1)} ({reasons}):", *rejected.examples, *more]))
+    if job.rejected.reasons:
+        complain(job.rejected.report())
 
 
 def show_models(
-    engines: Mapping[str, Engine], counts: Mapping[str, int], *, refit: Criterion | None, describe: bool, as_json: bool
+    engines: Mapping[str, "Engine"],
+    counts: Mapping[str, int],
+    *,
+    refit: "Criterion | None",
+    describe: bool,
+    as_json: bool,
 ) -> None:
+    """Print each model of a deployment, refitted if that is asked for."""
+    from semastream.app.fits import stored_fits
+
+    with activity("Refitting" if refit else "Summarising"):
+        fits = stored_fits(engines, counts["rejected"], refit, describe=describe)
+    show_fits(fits, counts, as_json=as_json)
+
+
+def show_fits(fits: Mapping[str, "Fit"], counts: Mapping[str, int], *, as_json: bool) -> None:
     """Print each model's summary: as text, or as one JSON object together with the counts."""
-    summaries, texts = {}, []
-    for name, engine in engines.items():
-        with console.status(f"Refitting {name}") if refit and console.is_terminal else nullcontext():
-            summaries[name] = engine.refit(refit) if refit else engine.summary()
-        texts.append(f"Model {name}\n{engine.report(summaries[name])}")
-        if refit and summaries[name].get("estimate") != refit:
-            complain(f"note: {name} has no exact refit, so its live estimates are shown")
-        if describe and (description := engine.describe()) is not None:
-            summaries[name]["describe"] = description
-            texts.append(report_description(description))
-    print(json.dumps({"models": summaries, **counts}, allow_nan=False) if as_json else "\n\n".join(texts))
+    if as_json:
+        print(json.dumps({"models": {name: each.summary for name, each in fits.items()}, **counts}, allow_nan=False))
+    else:
+        say("\n\n".join(map(str, fits.values())))

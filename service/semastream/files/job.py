@@ -2,116 +2,156 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from pathlib import Path
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from semastream.codec.events.decoded import Decoded
 from semastream.codec.events.decoder import OPERATION, Decoder
 from semastream.config import Config, validate, with_environment
 from semastream.errors import FatalError
-from semastream.files.cells import Decimal
-from semastream.files.sources import Line, Source, chunks, survey
+from semastream.files.completion import candidates, complete, validate_without_start
+from semastream.files.formats import open_source
+from semastream.files.notation import Notation
+from semastream.files.reading import Reading
+from semastream.files.rejections import Rejected, RejectedRow
+from semastream.files.source import Batch, Source
+from semastream.files.survey import Report, Survey
 from semastream_models import Formula, ModelError
-from semastream_models.runtime import shown
-
-SHOWN_REJECTIONS = 20
+from semastream_models.runtime import ModelSpec
 
 
 class Chunk(NamedTuple):
-    lines: list[Line]
+    batch: Batch
     decoded: Decoded
 
 
-@dataclass
-class Rejected:
-    """The rows that were rejected: how many for each reason, and the first few."""
-
-    reasons: Counter[str] = field(default_factory=Counter)
-    examples: list[str] = field(default_factory=list)
-
-    def add(self, chunk: Chunk) -> None:
-        for rejection in chunk.decoded.rejections:
-            line = chunk.lines[rejection.position]
-            self.reasons["wrong_width" if line.fault else rejection.reason] += 1
-            if len(self.examples) < SHOWN_REJECTIONS:
-                self.examples.append(f"line {line.number}: {line.fault or rejection.detail}")
+def _ignore(_: float) -> None:
+    return None
 
 
-@dataclass
 class Job:
-    config: Config
-    source: Source
-    rejected: Rejected = field(default_factory=Rejected)
+    def __init__(self, config: Config, source: Source, reading: Reading) -> None:
+        self.config, self.source, self._reading = config, source, reading
+        self.rejected = Rejected(source.position)
+        self.accepted: Counter[str] = Counter()
+        """By model, the rows so far that it took."""
+        self.found: dict[str, dict[str, Any]] = {}
+        """By model, its settings with what was read from the file."""
+        self.notes: list[str] = []
+        self._has_responses = False
 
     @staticmethod
-    def for_service(path: Path, config: Config, encoding: str | None = None, decimal: Decimal | None = None) -> "Job":
-        """Survey a file for a config that stays as it is."""
-        source = survey(
-            path, [OPERATION, *(name for model in config.models.values() for name in model.fields)], encoding, decimal
-        )
-        lacking = [[name for name in model.needs if name not in source.tallies] for model in config.models.values()]
-        if all(lacking) and OPERATION not in source.tallies:
-            raise source.missing(min(lacking, key=len)[0])
-        return Job(config, source)
+    def for_service(path: Path, config: Config, report: Report = _ignore, **notation: Any) -> "Job":
+        """Survey a file for a config that stays as it is. The keywords are those of `Notation`."""
+        source = open_source(path, config, notation.get("encoding"))
+        survey = Survey(source, _specs(config), (), Notation(**notation), report)
+        _require_covariates(config, source)
+        return Job(config, source, survey.reading(_specs(config)))
 
     @staticmethod
-    def open(
-        path: Path, settings: Mapping[str, Any], encoding: str | None = None, decimal: Decimal | None = None
-    ) -> "Job":
-        """Survey a file for models to learn from, and read from it the levels that the settings do not give."""
-        settings = with_environment(settings)
-        # Start values name columns that exist only once the levels are known.
-        models = settings.get("models")
-        plain = (
-            {name: {**model, "start": None} if "start" in model else model for name, model in models.items()}
-            if _are_tables(models)
-            else models
-        )
-        config = validate({**settings, "models": plain} if plain is not None else settings)
-        source = Job.for_service(path, config, encoding, decimal).source
-        responses = [model.spec.design.formula.response for model in config.models.values()]
-        if not any(response in source.tallies for response in responses):
-            raise source.missing(responses[0])
-        filled = {}
-        for name, model in config.models.items():
-            undeclared = [
-                each for each in model.spec.design.variables if each in source.tallies and each not in model.levels
-            ]
-            found = {variable: levels for variable in undeclared if (levels := source.tallies[variable].levels())}
-            filled[name] = {**settings["models"][name], "levels": model.levels | found}
-        return Job(validate({**settings, "models": filled}), source)
+    def open(path: Path, settings: Mapping[str, Any], report: Report = _ignore, **notation: Any) -> "Job":
+        """Survey a file for models to learn from, and read from it what their settings leave open."""
+        settings = deepcopy(with_environment(settings))
+        config = validate_without_start(settings)
+        source = open_source(path, config, notation.get("encoding"))
+        open_ = {name for model in config.models.values() for name in candidates(model)}
+        survey = Survey(source, _specs(config), open_, Notation(**notation), report)
+        _require_covariates(config, source)
+        _require_any(source, [spec.response_fields for spec in _specs(config)])
+        notes = [note for name in config.models for note in complete(settings, name, source, survey, report)]
+        config = validate(settings)
+        job = Job(config, source, survey.reading(_specs(config)))
+        job.found, job.notes = settings["models"], list(dict.fromkeys(notes))
+        return job
 
     def doubts(self) -> list[str]:
-        """Levels that only one row has, in a column whose other levels are common. They may be slips."""
-        factors = {name: levels for model in self.config.models.values() for name, levels in model.levels.items()}
-        counts = {name: self.source.tallies[name].texts for name in factors if name in self.source.tallies}
-        return [
-            f"only one row has the level {shown(level)} of {name}: correct it if it is a slip"
-            for name, own in counts.items()
-            for level in factors[name]
-            if own[level] == 1 and own.total() > 10 * len(own)
-        ]
+        """How the file was read, where a person might have meant something else."""
+        return self.notes
 
-    def chunks(self, size: int = 4096) -> Iterator[Chunk]:
-        """The file, decoded as the router would decode it."""
-        decoder = Decoder(self.config.models, self.config.limits)
-        for lines in chunks(self.source.lines(self.config.models), size):
-            chunk = Chunk(lines, decoder.decode([line.payload for line in lines]))
-            self.rejected.add(chunk)
-            yield chunk
+    def count_rows(self, report: Report = _ignore) -> int:
+        """Read the whole file, so that a fault which ends the reading shows before any row is used."""
+        count = 0
+        for batch in self.source.batches(self._wanted(), self._reading):
+            count += batch.block.size
+            report(batch.block.share_read)
+        return count
+
+    def _wanted(self) -> list[str]:
+        wanted = {OPERATION, *(name for model in self.config.models.values() for name in model.fields)}
+        return [name for name in self.source.names if name in wanted]
+
+    def chunks(self, *, every_column: bool = False) -> Iterator[Chunk]:
+        """The file, decoded as the router would decode it. The counts of accepted and rejected rows start anew."""
+        self.rejected, self.accepted = Rejected(self.source.position), Counter()
+        decoder = Decoder(self.config.models, self.config.limits, self.config.events)
+        names = list(filter(None, self.source.names)) if every_column else self._wanted()
+        for batch in self.source.batches(names, self._reading):
+            block, decoded = batch.block, batch.decode(decoder)
+            self.rejected.add(
+                [
+                    RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models)
+                    for each in decoded.rejections
+                ]
+                + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits]
+            )
+            for name, events in decoded.events.items():
+                self.accepted[name] += len(events.positions)
+                self._has_responses |= not np.isnan(events.rows.y).all()
+            yield Chunk(batch, decoded)
+
+    def check_rows(self, report: Report = _ignore) -> int:
+        """Decode the whole file, only to learn which rows are rejected. Returns how many rows it has."""
+        count = 0
+        for batch, _ in self.chunks():
+            count += batch.block.size
+            report(batch.block.share_read)
+        return count
+
+    @property
+    def is_usable(self) -> bool:
+        """After a pass: whether some model had a row to learn from."""
+        return self._has_responses and self.accepted.total() > 0
+
+    def require_usable_rows(self) -> None:
+        """After a pass: refuse a file from which no model could learn anything."""
+        path, rejected = self.source.path, self.rejected
+        if self.is_usable:
+            return
+        if self.accepted.total():
+            label = self.config.models[next(iter(self.accepted))].spec.design.formula.response
+            rest = f" The other rows were rejected. {rejected.cause_and_remedy()}" if rejected.reasons else ""
+            raise FatalError(f"{label} is missing in every usable row of {path}: fill it in, or model another.{rest}")
+        if rejected.reasons:
+            raise FatalError(f"every row of {path} was rejected. {rejected.cause_and_remedy()}")
+        raise FatalError(f"{path} has no rows of data: export it again")
 
 
-def _are_tables(models: Any) -> TypeGuard[dict[str, dict[str, Any]]]:
-    return isinstance(models, dict) and all(isinstance(model, dict) for model in models.values())
+def _require_covariates(config: Config, source: Source) -> None:
+    """A file of forgets needs none."""
+    if OPERATION not in source.names:
+        _require_any(source, [[*model.spec.required_fields, *model.when] for model in config.models.values()])
 
 
-def formula_settings(formula: str, kind: str = "sema", id_field: str | None = None) -> dict[str, Any]:
+def _require_any(source: Source, choices: Sequence[Sequence[str]]) -> None:
+    """The file must have all the fields of some model."""
+    if lacking := min(([name for name in fields if name not in source.names] for fields in choices), key=len):
+        raise source.missing(lacking[0])
+
+
+def _specs(config: Config) -> list[ModelSpec]:
+    return [model.spec for model in config.models.values()]
+
+
+def formula_settings(formula: str, kind: str = "sema", id_field: str | None = None, **options: Any) -> dict[str, Any]:
     """The settings that --formula stands for: one model, named after its response."""
     try:
         response = Formula.parse(formula).response
     except ModelError as error:
         raise FatalError(f"--formula: {error}") from None
     name = re.sub(r"[^A-Za-z0-9._-]+", "_", response).strip("_")[:100] or "model"
-    return {"models": {name: {"kind": kind, "formula": formula} | ({"id": id_field} if id_field else {})}}
+    given = {key: value for key, value in {"id": id_field, **options}.items() if value is not None}
+    return {"models": {name: {"kind": kind, "formula": formula} | given}}

@@ -1,10 +1,18 @@
-"""Opening a file as text: which encoding it has, and what it plainly is not."""
+"""Opening a file as text: whether it is compressed, which encoding it has, and what it plainly is not."""
 
 import codecs
+import gzip
 import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
+from typing import BinaryIO, NamedTuple, cast
 
 from semastream.errors import FatalError
+
+GZIP, PARQUET = b"\x1f\x8b", b"PAR1\x15"
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,25 +24,68 @@ _MARKS = {
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"PAR1\x15": "a Parquet file",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"\xfd7zXZ": "compressed with xz",
+    b"BZh9": "compressed with bzip2",
+    b"ARROW1": "an Arrow or Feather file",
+    b"Obj\x01": "an Avro file",
+    b"X\n\x00\x00\x00": "an R data file",
+    b"RDX3": "an R data file",
+    GZIP: "compressed twice",
+    PARQUET: "a Parquet file inside gzip",
 }
 
 
-def detect_encoding(path: Path, given: str | None) -> str:
-    """The encoding that the file marks, or else the one given, or else UTF-8."""
+def is_parquet(path: Path) -> bool:
+    """Whatever its name. This is the first look at a file, so it also refuses one that cannot be read."""
     try:
         if path.exists() and not path.is_file():
             raise FatalError(f"{path} is not a regular file, and it has to be read twice: save the data to one")
         with path.open("rb") as file:
-            head = file.read(4096)
+            return file.read(len(PARQUET)) == PARQUET
     except OSError as error:
         raise FatalError(f"cannot read {path}: {error.strerror}") from None
+
+
+def require_pyarrow(path: Path) -> None:
+    if find_spec("pyarrow") is None:
+        raise FatalError(f"{path} is Parquet, which needs the parquet extra: pip install '.[parquet]' in the checkout")
+
+
+def parquet_rows(path: Path) -> int:
+    require_pyarrow(path)
+    import pyarrow.parquet
+
+    try:
+        return int(pyarrow.parquet.read_metadata(path).num_rows)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise FatalError(f"{path} is a Parquet file that is damaged or cut short: {error}") from None
+
+
+@contextmanager
+def _open_bytes(path: Path) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """The file's content, decompressed if need be, and the file itself."""
+    with path.open("rb") as stored:
+        try:
+            yield (cast(BinaryIO, gzip.GzipFile(fileobj=stored)) if stored.peek(2).startswith(GZIP) else stored), stored
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise FatalError(f"{path} is a gzip file that is damaged or cut short: {error}") from None
+
+
+def head(path: Path, size: int) -> bytes:
+    """The first bytes of the content."""
+    with _open_bytes(path) as (content, _):
+        return content.read(size)
+
+
+def detect_encoding(path: Path, given: str | None) -> str:
+    """The encoding that the file marks, or else the one given, or else UTF-8."""
+    start = head(path, 4096)
     for magic, what in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise FatalError(f"{path} is {what}: save it as CSV, TSV or JSON Lines")
+        if start.startswith(magic):
+            raise FatalError(f"{path} is {what}: save it as CSV, TSV or JSON Lines, with or without gzip, or Parquet")
     for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
+        if start.startswith(mark):
             return encoding
     if given is not None:
         try:
@@ -42,18 +93,40 @@ def detect_encoding(path: Path, given: str | None) -> str:
         except LookupError:
             raise FatalError(f"--encoding {given} is not an encoding that Python knows: try cp1252") from None
         return given
-    if 8 * head.count(0) > len(head):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if 8 * start.count(0) > len(start):
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     return "utf-8"
 
 
-def open_text(path: Path, encoding: str) -> io.TextIOWrapper:
+class Text(NamedTuple):
+    """An open text file."""
+
+    lines: io.TextIOWrapper
+    stored: BinaryIO
+    size: int
+
+    @property
+    def share_read(self) -> float:
+        return self.stored.tell() / max(self.size, 1)
+
+
+@contextmanager
+def open_text(path: Path, encoding: str) -> Iterator[Text]:
     """Bytes that the encoding does not cover become lone surrogates, and matter only in a cell that is used."""
-    return path.open(encoding=encoding, errors="surrogateescape", newline="")
+    with _open_bytes(path) as (content, stored):
+        try:
+            lines = io.TextIOWrapper(content, encoding, errors="surrogateescape", newline="")
+            yield Text(lines, stored, path.stat().st_size)
+        except UnicodeError as error:
+            raise FatalError(f"{path} is not {encoding} text throughout: {error}") from None
 
 
 def is_garbled(text: str) -> bool:
-    return not text.isascii() and any("\udc80" <= character <= "\udcff" for character in text)
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return True
+    return False
 
 
 def unknown_code_page(path: Path, line: int, text: str) -> FatalError:

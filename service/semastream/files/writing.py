@@ -1,29 +1,99 @@
-"""Simulated columns as events, and as files."""
+"""Writing a table in the format that the file's name asks for: CSV, TSV, Parquet or JSON Lines, and gzip."""
 
-import csv
-from collections.abc import Iterable
-from typing import TextIO
+import gzip
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, Literal, cast
 
-import msgspec
+import numpy as np
+import orjson
+from numpy.typing import NDArray
 
-from semastream_models.simulate.scenario import Columns
+from semastream.files.json_objects import json_objects
+from semastream.files.text import require_pyarrow
+
+Table = Mapping[str, NDArray[Any]]
+"""Columns of one length: numbers with NaN where one is missing, or text with None."""
+
+Format = Literal["csv", "tsv", "parquet", "jsonl"]
+
+_FORMATS: dict[str, Format] = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
+_FORMULA = re.compile(r"[\t\r]|\s*[-+=@＝＋－＠]")
+_NUMBER = re.compile(r"[-+](?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+# Semicolons too, since a spreadsheet may split at them, and what follows one would then start a cell.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
 
 
-def as_payloads(columns: Columns) -> list[bytes]:
-    """One JSON object per row."""
-    encode, rows = msgspec.json.Encoder().encode, zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [encode(dict(zip(columns, row, strict=True))) for row in rows]
+def format_of(path: Path) -> Format:
+    """JSON Lines, unless the name says otherwise."""
+    format_ = _FORMATS.get(Path(path.name.lower().removesuffix(".gz")).suffix, "jsonl")
+    if format_ == "parquet":
+        require_pyarrow(path)
+    return format_
 
 
-def write_json_lines(file: TextIO, batches: Iterable[Columns]) -> None:
-    for columns in batches:
-        file.write(b"\n".join(as_payloads(columns)).decode() + "\n")
-        file.flush()
+def open_output(path: Path) -> BinaryIO:
+    return cast(BinaryIO, gzip.open(path, "wb", compresslevel=3)) if path.suffix.lower() == ".gz" else path.open("wb")
 
 
-def write_delimited(file: TextIO, batches: Iterable[Columns], delimiter: str) -> None:
-    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    for count, columns in enumerate(batches):
-        if count == 0:
-            writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+@contextmanager
+def table_writer(path: Path) -> Iterator[Callable[[Table], None]]:
+    """Gives the function that appends rows. Every call must bring the same columns, with the same types."""
+    format_ = format_of(path)
+    if format_ == "parquet":
+        from semastream.files.parquet import parquet_writer
+
+        with parquet_writer(path) as write:
+            yield write
+        return
+    with open_output(path) as file:
+        yield _json_writer(file) if format_ == "jsonl" else _DelimitedWriter(file, b"," if format_ == "csv" else b"\t")
+
+
+def as_payloads(table: Table) -> list[bytes]:
+    """One JSON object for each row."""
+    return json_objects(list(table), [column.tolist() for column in table.values()])
+
+
+def write_lines(file: BinaryIO, lines: list[bytes]) -> None:
+    file.write(b"\n".join([*lines, b""]))
+    file.flush()
+
+
+def _json_writer(file: BinaryIO) -> Callable[[Table], None]:
+    return lambda table: write_lines(file, as_payloads(table))
+
+
+class _DelimitedWriter:
+    def __init__(self, file: BinaryIO, delimiter: bytes) -> None:
+        self._file, self._delimiter, self._started = file, delimiter, False
+
+    def __call__(self, table: Table) -> None:
+        if not self._started:
+            write_lines(self._file, [self._delimiter.join(map(text_cell, table))])
+            self._started = True
+        write_lines(self._file, list(map(self._delimiter.join, zip(*map(_cells, table.values()), strict=True))))
+
+
+def _cells(column: NDArray[Any]) -> list[bytes]:
+    if column.dtype.kind in "biuf":
+        text = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
+        return text[1:-1].replace(b"null", b"").split(b",")[: len(column)]
+    texts = column.tolist()
+    return list(map({text: text_cell(text) for text in set(texts)}.__getitem__, texts))
+
+
+def text_cell(text: str | None) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it.
+
+    >>> text_cell("=1+1"), text_cell("-7")
+    (b"'=1+1", b'-7')
+    """
+    text = text or ""
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = f"'{text}"
+    if _NEEDS_QUOTES.search(text):
+        text = '"{}"'.format(text.replace('"', '""'))
+    return text.encode(errors="backslashreplace")

@@ -1,0 +1,53 @@
+"""A model's estimates as the commands show them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from semastream.files.job import Job
+from semastream_models.runtime import Criterion, Engine, Summary, report_description
+
+_MANY_REJECTED = 0.05
+
+
+class Fit(NamedTuple):
+    name: str
+    engine: Engine
+    summary: Summary
+
+    def __str__(self) -> str:
+        """With the summary's warnings."""
+        description = [report_description(self.summary["describe"])] if "describe" in self.summary else []
+        return "\n\n".join([f"Model {self.name}\n{self.engine.report(self.summary)}", *description])
+
+
+def _fit(name: str, engine: Engine, refit: Criterion | None, *, describe: bool) -> Fit:
+    summary = engine.refit(refit) if refit else engine.summary()
+    if describe and (description := engine.describe()) is not None:
+        summary["describe"] = description
+    return Fit(name, engine, summary)
+
+
+def file_fits(job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool) -> dict[str, Fit]:
+    fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
+    return {
+        fit.name: _with_rejections(fit, job.rejected.lost_to(fit.name), job.accepted[fit.name], "rows") for fit in fits
+    }
+
+
+def stored_fits(
+    engines: Mapping[str, Engine], rejected: int, refit: Criterion | None, *, describe: bool
+) -> dict[str, Fit]:
+    """A deployment keeps one count of rejected events for all its models."""
+    fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
+    learned = sum(fit.summary["n"] for fit in fits)
+    return {fit.name: _with_rejections(fit, rejected, learned, "events") for fit in fits}
+
+
+def _with_rejections(fitted: Fit, rejected: int, accepted: int, unit: str) -> Fit:
+    """A fit to a part of the data must say so itself, since whoever reads it may not have seen the errors."""
+    total = rejected + accepted
+    if rejected <= _MANY_REJECTED * total:
+        return fitted
+    message = f"{rejected} of {total} {unit} ({rejected / total:.0%}) were rejected, and the estimates leave them out"
+    warnings = [*fitted.summary.get("warnings", ()), {"code": "rejected", "message": message}]
+    return fitted._replace(summary=fitted.summary | {"warnings": warnings})

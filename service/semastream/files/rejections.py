@@ -1,0 +1,62 @@
+"""The rows of a file that were rejected, and what to tell a person about them."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_SHOWN = 20
+_REMEDIES = {
+    "wrong_width": "Put quotes around the cells that hold the delimiter, or separate the cells with tabs.",
+    "missing_field": "Fill that column in, or leave it out of the model.",
+    "not_a_number": "Save that column as plain numbers. If it is a factor, list its `levels` in a config.",
+    "not_binary": "A logistic model needs a response with two values: recode it, or choose another --kind.",
+    "unknown_level": "Add that level to the model's `levels`, or leave them out and they are read from the file.",
+    "invalid_time": "Write times as ISO 8601 or as epoch seconds, or set the model's `time_unit`.",
+    "no_model": "Correct the models' `when`.",
+    "invalid_json": "Write one whole JSON object on each line, for example with `jq -c .`",
+}
+
+
+class RejectedRow(NamedTuple):
+    line: int
+    reason: str
+    detail: str
+    models: tuple[str, ...] = ()
+    """Those that refused it. With none, it never reached one."""
+
+
+@dataclass
+class Rejected:
+    position: str = "line"
+    reasons: Counter[str] = field(default_factory=Counter)
+    examples: list[str] = field(default_factory=list)
+    """The first few."""
+    _first: dict[str, str] = field(default_factory=dict)
+    _models: Counter[str | None] = field(default_factory=Counter)
+
+    def add(self, rows: Iterable[RejectedRow]) -> None:
+        for row in sorted(rows):
+            example = f"{self.position} {row.line}: {row.detail}"
+            self.reasons[row.reason] += 1
+            self._first.setdefault(row.reason, example)
+            for model in row.models or [None]:
+                self._models[model] += 1
+            if len(self.examples) < _SHOWN:
+                self.examples.append(example)
+
+    def lost_to(self, model: str) -> int:
+        """The rows that this model refused, and those that were unreadable."""
+        return self._models[model] + self._models[None]
+
+    def report(self) -> str:
+        count = self.reasons.total()
+        reasons = ", ".join(f"{number} {reason}" for reason, number in self.reasons.most_common())
+        more = [f"and {count - len(self.examples)} more"] if count > len(self.examples) else []
+        return "\n  ".join([f"Rejected {count} row{'s' * (count > 1)} ({reasons}):", *self.examples, *more])
+
+    def cause_and_remedy(self) -> str:
+        """For the most common reason."""
+        reason = self.reasons.most_common(1)[0][0]
+        remedy = _REMEDIES.get(reason, "Correct those values, or change the formula or the --kind to suit them.")
+        return f"The usual cause is {reason}, as on {self._first[reason]}. {remedy}"
