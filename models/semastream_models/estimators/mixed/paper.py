@@ -20,7 +20,8 @@ from semastream_models.estimators.mixed.layout import (
 )
 from semastream_models.estimators.mixed.options import Start
 from semastream_models.estimators.mixed.records import downdate, forget, renew, residual_squares
-from semastream_models.estimators.mixed.sema import Sema, publish
+from semastream_models.estimators.mixed.sema import Sema
+from semastream_models.estimators.mixed.sema_kernel import publish
 from semastream_models.estimators.mixed.steps import forecast, update, write_effects
 from semastream_models.families.base import Z95
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel

@@ -9,80 +9,26 @@ from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.base import Linear
 from semastream_models.estimators.mixed.describe import describe
 from semastream_models.estimators.mixed.fit import Fit
-from semastream_models.estimators.mixed.layout import KernelLayout, Params, Sums, Workspace
-from semastream_models.estimators.mixed.loop import publisher, row_loop
+from semastream_models.estimators.mixed.layout import Sums
 from semastream_models.estimators.mixed.options import SemaOptions
-from semastream_models.estimators.mixed.records import forget
 from semastream_models.estimators.mixed.refit import Profile, optimise
-from semastream_models.estimators.mixed.steps import (
-    Forecast,
-    information_growth,
-    renewal_is_due,
-    update,
-)
+from semastream_models.estimators.mixed.sema_kernel import EVENTS, LOG_WEIGHT, WEIGHT_SUMS, run_rows
 from semastream_models.estimators.mixed.variance import Equations, Prior, score_variances
 from semastream_models.estimators.warnings import Warnings, check_constant
 from semastream_models.families.base import Z95
-from semastream_models.families.gaussian import GAUSSIAN
-from semastream_models.numeric.jit import Floats, Ints, jit_inline
+from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.numeric.vectors import unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import (
-    SEEN,
     Batch,
     State,
 )
-from semastream_models.state.decay import DecayStep, events_seen
 
 # Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute: the working Γ stops.
 _MAX_RATIO = 1e8
 _DAMPING = 0.1
-# Each of the first events is followed by a parameter update. The early ones after them count for more than their share.
-_FIRST_EVENTS, _EARLY_EVENTS, _EARLY_HASTE = 32, 400, 4.0
 # With few individuals the likelihood can have two peaks. The other one is looked for at these multiples of a neutral Γ.
 _RESTARTS = (0.1, 1.0, 10.0, 100.0)
-
-# With prior weights, a record's `extra` block holds its number of events and the sum of their weights' logarithms.
-_WEIGHT_SUMS = ("events", "log weight")
-_COUNT, _LOG_WEIGHT = range(2)
-
-
-@jit_inline
-def _interval_variance(params: Params) -> float:
-    """σ², widened for the error in its estimate."""
-    return float(params.half_width[0] / Z95) ** 2
-
-
-publish = publisher(GAUSSIAN, _interval_variance)
-
-
-@jit_inline
-def _learn(
-    layout: KernelLayout,
-    state: State,
-    record: Floats,
-    params: Params,
-    age: DecayStep,
-    ahead: Forecast,
-    batch: Batch,
-    row: int,
-    work: Workspace,
-) -> float:
-    y, weight, shard_sums = (
-        batch.y[row] - layout.y_origin - batch.offset[row],
-        batch.weight[row],
-        state.sums[batch.shards[row]],
-    )
-    if len(work.extra):
-        work.extra[_COUNT], work.extra[_LOG_WEIGHT] = 1.0, math.log(weight)
-    update(layout, record, shard_sums, params, age, y, weight, renewal_is_due(layout, record), work)
-    growth = information_growth(ahead, weight * age.weight, params)
-    if shard_sums[SEEN] >= _EARLY_EVENTS or (seen := events_seen(state.sums)) >= _EARLY_EVENTS:
-        return growth
-    return 1.0 if seen < _FIRST_EVENTS else growth * _EARLY_HASTE
-
-
-_run = row_loop(GAUSSIAN, publish, _learn, forget)
 
 
 class Sema(Linear[SemaOptions]):
@@ -91,15 +37,15 @@ class Sema(Linear[SemaOptions]):
     refits = True
 
     def __init__(self, spec: ModelSpec, origin: Floats, extra: Sequence[Hashable] = ()) -> None:
-        super().__init__(spec, origin, _WEIGHT_SUMS if spec.weighted else extra)
+        super().__init__(spec, origin, WEIGHT_SUMS if spec.weighted else extra)
         if spec.weighted:
-            self.layout = self.layout._replace(count=self.record["extra"].start + _COUNT)
+            self.layout = self.layout._replace(count=self.record["extra"].start + EVENTS)
 
     def events(self, sums: Sums) -> float:
-        return max(float(sums.extra[_COUNT]), 1e-300) if self.weighted else super().events(sums)
+        return max(float(sums.extra[EVENTS]), 1e-300) if self.weighted else super().events(sums)
 
     def _log_weights(self, sums: Sums) -> float:
-        return float(sums.extra[_LOG_WEIGHT]) if self.weighted else 0.0
+        return float(sums.extra[LOG_WEIGHT]) if self.weighted else 0.0
 
     def initial_params(self) -> Floats:
         if self.options.start is not None:
@@ -110,7 +56,7 @@ class Sema(Linear[SemaOptions]):
         return params
 
     def run(self, state: State, batch: Batch, row: int) -> int:
-        return _run(self.layout, state, batch, row, self.work)
+        return run_rows(self.layout, state, batch, row, self.work)
 
     def estimate(self, sums: Sums, *, cautious: bool) -> Fit:
         events = self.events(sums)

@@ -1,0 +1,54 @@
+"""The kernel of the default SEMA."""
+
+import math
+
+from semastream_models.estimators.mixed.layout import KernelLayout, Params, Workspace
+from semastream_models.estimators.mixed.loop import publisher, row_loop
+from semastream_models.estimators.mixed.records import forget
+from semastream_models.estimators.mixed.steps import Forecast, information_growth, renewal_is_due, update
+from semastream_models.families.base import Z95
+from semastream_models.families.gaussian import GAUSSIAN
+from semastream_models.numeric.jit import Floats, jit_inline
+from semastream_models.state.arrays import SEEN, Batch, State
+from semastream_models.state.decay import DecayStep, events_seen
+
+# Each of the first events is followed by a parameter update. The early ones after them count for more than their share.
+_FIRST_EVENTS, _EARLY_EVENTS, _EARLY_HASTE = 32, 400, 4.0
+
+# With prior weights, a record's `extra` block holds its number of events and the sum of their weights' logarithms.
+WEIGHT_SUMS = ("events", "log weight")
+EVENTS, LOG_WEIGHT = range(2)
+
+
+@jit_inline
+def _interval_variance(params: Params) -> float:
+    """σ², widened for the error in its estimate."""
+    return float(params.half_width[0] / Z95) ** 2
+
+
+@jit_inline
+def _learn(
+    layout: KernelLayout,
+    state: State,
+    record: Floats,
+    params: Params,
+    age: DecayStep,
+    ahead: Forecast,
+    batch: Batch,
+    row: int,
+    work: Workspace,
+) -> float:
+    y, weight = batch.y[row] - layout.y_origin - batch.offset[row], batch.weight[row]
+    shard_sums = state.sums[batch.shards[row]]
+    if len(work.extra):
+        work.extra[EVENTS], work.extra[LOG_WEIGHT] = 1.0, math.log(weight)
+    update(layout, record, shard_sums, params, age, y, weight, renewal_is_due(layout, record), work)
+    growth = information_growth(ahead, weight * age.weight, params)
+    seen = shard_sums[SEEN] if shard_sums[SEEN] >= _EARLY_EVENTS else events_seen(state.sums)
+    if seen >= _EARLY_EVENTS:
+        return growth
+    return 1.0 if seen < _FIRST_EVENTS else growth * _EARLY_HASTE
+
+
+publish = publisher(GAUSSIAN, _interval_variance)
+run_rows = row_loop(GAUSSIAN, publish, _learn, forget)
