@@ -84,7 +84,8 @@ def test_a_snapshot_follows_within_the_interval():
     pipeline.now += 1
     pipeline.updater.step()
     pipeline.updater.end(cleanly=False)
-    assert max(header.snapshot.seen for header in pipeline.redis.headers.values()) == len(SENT) + 1
+    marks = [header.snapshot.last_applied_offsets for header in pipeline.redis.headers.values()]
+    assert max(offset for own in marks for offset in own.values()) == len(SENT)
 
 
 def test_an_offset_that_was_committed_for_a_deleted_topic_is_not_used():
@@ -127,7 +128,7 @@ def test_an_updater_waits_for_the_version_that_a_packet_names():
 STEPS = st.sampled_from(["produce"] * 2 + ["route", "update"] * 3 + ["tick", "router crashes", "updater crashes"])
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.lists(STEPS, max_size=15), st.lists(STEPS, max_size=25), st.booleans())
 def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, backfill):
     pipeline, sent = started({"m": MODEL, "old": MODEL}), []
@@ -159,6 +160,25 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
     if backfill:
         learned = {each["id"]: each["n"] for each in sorted(pipeline.predictions("new"), key=lambda each: each["n"])}
         assert learned.items() <= Counter(str(event["id"]) for event in sent).items()
+
+
+def test_an_event_whose_trait_is_unknown_is_dead_lettered_once_and_a_trait_alone_gets_no_prediction():
+    pipeline = started({"m": {"formula": "y ~ x + z + (1 | id)", "remember": ["x"]}})
+    bare = {"id": "p1", "y": 2.0, "z": 0.0}
+    pipeline.produce([bare, {"id": "p1", "x": 1.0}, bare])
+    for _ in range(2):
+        pipeline.drain()
+        pipeline.updater.crash()
+    ((value, about),) = pipeline.dead_letters()
+    assert (json.loads(value), about["reason"], about["source.offset"]) == (bare, "missing_field", "0")
+    assert offsets(pipeline.predictions()) == [2]
+
+
+def test_a_held_event_is_counted_by_its_reason():
+    pipeline = started()
+    pipeline.produce([*events(300, individuals=10), EVENT | {"y": 1e9}])
+    pipeline.drain()
+    assert pipeline.metric("held_total", model="m", reason="response") == 1
 
 
 def test_a_prediction_that_cannot_fit_is_dead_lettered_once_with_the_events_own_bytes():

@@ -81,6 +81,8 @@ def _state(config: Config) -> _Lines:
         proposal = propose(config, topics, catalogue, store)
     require_input(config, topics, catalogue.entries)
     starts_at_end(config, topics, catalogue.entries, has_learned=proposal.has_learned)
+    for model in proposal.stored.values():
+        model.load(model.engine.held_ids())
     yield "ok", ", ".join(f"{name} holds {own.engine.summary()['n']} events" for name, own in proposal.stored.items())
     if proposal.history_lost:
         yield "warn", f"the topic {config.models_topic} has lost its records, and will begin again"

@@ -35,18 +35,14 @@ def summary(
 
 def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "Engine"]:
     """Every model from Redis, with all its records if it is to be refitted."""
-    from semastream.app.stored_state import with_stored_levels
-    from semastream.store.redis_store import RedisStateStore
-    from semastream.store.snapshot_reader import SnapshotReader
+    from semastream.app.transfer import read_model
 
-    with closing(RedisStateStore(config)) as store:
-        config = with_stored_levels(config, store)
-        models = [SnapshotReader(config, name, store) for name in config.models]
-        for model in models:
-            if refit and model.engine.estimator.refits:
-                with progress(f"Reading {model.name}", model.engine.summary()["individuals"]) as advance:
-                    model.load_all(advance)
-    return {model.name: model.engine for model in models}
+    engines = {name: read_model(config, name) for name in config.models}
+    for name, engine in engines.items():
+        if refit and engine.estimator.refits:
+            with progress(f"Reading {name}", engine.summary()["individuals"]) as advance:
+                engines[name] = read_model(config, name, advance)
+    return engines
 
 
 def backup(file: BackupFile, config: options.ConfigPath) -> None:

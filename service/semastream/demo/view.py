@@ -31,8 +31,7 @@ class View:
         status = f"{run.sent:,} events in   {count:,} predictions out   {run.rejected:,} rejected   "
         pace = f"{(count - before) / max(now - then, 0.1):,.0f} predictions/s" if count else "starting the worker"
         panels = [
-            self._panel(name, engine.summary(state), engine.spec.family)
-            for name, (engine, state) in run.worker.updater.estimates.items()
+            self._panel(name, summary(), spec.family) for name, (spec, summary) in run.worker.updater.summaries.items()
         ]
         return Group(
             Text.assemble(status, (pace, "bold")), ProgressBar(self._total, run.sent, width=78), Text(), Columns(panels)

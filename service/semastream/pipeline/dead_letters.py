@@ -1,11 +1,12 @@
 """What the dead-letter topic gets for a rejected message."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from confluent_kafka import Message, Producer
 
 from semastream.codec.events.decoded import Rejection
+from semastream.codec.events.headers import header_list, size_of
 from semastream.kafka.clients import produce
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.context import StageContext
@@ -40,22 +41,11 @@ def dead_letter(message: Message, rejection: Rejection, limits: TopicLimits, ver
     ours = [(key, str(value).encode(errors="replace")) for key, value in about.items() if value is not None]
     origin = f"{message.topic()}:{message.partition()}:{message.offset()}".encode() if limits.needs_key else None
     key, value = origin if message.key() is None else message.key(), message.value() or b""
-    headers = [*_headers_of(message), *ours]
-    if len(key or b"") + len(value) + _size(headers) > limits.message_bytes:
+    headers = [*header_list(message), *ours]
+    if len(key or b"") + len(value) + size_of(headers) > limits.message_bytes:
         key, headers = origin, [*ours, ("truncated", str(len(value)).encode())]
-        value = value[: max(limits.message_bytes - len(key or b"") - _size(headers), 0)]
+        value = value[: max(limits.message_bytes - len(key or b"") - size_of(headers), 0)]
     return DeadLetter(limits.topic, value, key, headers)
-
-
-def _headers_of(message: Message) -> list[tuple[str, Any]]:
-    try:
-        return list(message.headers() or ())  # type: ignore[arg-type]
-    except (UnicodeDecodeError, SystemError):  # a header's name that is not UTF-8
-        return []
-
-
-def _size(headers: Sequence[tuple[str, bytes | None]]) -> int:
-    return sum(len(key.encode()) + len(value or b"") + 8 for key, value in headers)
 
 
 class DeadLetterCounts:

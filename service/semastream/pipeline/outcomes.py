@@ -1,6 +1,6 @@
 """From a model's output to the messages that go out for it, each of which fits its topic."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.packets import Unpacked
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.arrivals import Arrival
-from semastream_models.runtime import HELD, HELD_REASONS, Engine, Floats, Ints, select
+from semastream_models.holding.codes import MISSING_TRAIT
+from semastream_models.runtime import HELD, HELD_REASONS, Engine, Floats, Ints, ValueReason, select
 
 _DROPPED = b'{"passthrough_dropped":true}'
 
@@ -44,6 +45,8 @@ class Outcome(NamedTuple):
     held: list[int]
     """How many events were held, for each of HELD_REASONS."""
     score: predictions.Score
+    defaulted: Mapping[str, int]
+    """How often each remembered field's default was used."""
     covers: bool
     """Whether the model's intervals are for the response, so that the score's `covered` means something."""
     timestamps: list[int]
@@ -58,10 +61,12 @@ def outcome_of(
     due = np.flatnonzero(fresh & ~events.rows.forget & (out[:, HELD] >= 0))
     rejected: list[RejectedEvent] = []
 
-    def refuse(row: int, reason: StrEnum, detail: str, field: str | None = None) -> None:
+    def refuse(row: int, reason: StrEnum, detail: str) -> None:
         shard = arrivals[int(np.searchsorted(np.cumsum(counts), row, side="right"))].shard
-        rejected.append(RejectedEvent(_origin(events, row), shard, Rejection(row, reason, detail, field, (name,))))
+        rejected.append(RejectedEvent(origin_of(events, row), shard, Rejection(row, reason, detail, models=(name,))))
 
+    for row in np.flatnonzero(fresh & (out[:, HELD] <= MISSING_TRAIT)).tolist():
+        refuse(row, ValueReason.MISSING_FIELD, engine.fault(out[row, HELD]))
     keys, values = _encode(name, engine, events, out, due, events.passthrough)
     shortened = _too_large(keys, values, name, limits)
     if shortened and events.passthrough:
@@ -78,15 +83,18 @@ def outcome_of(
         without_passthrough = np.setdiff1d(without_passthrough, due[refused])
         due, keys, values = due[kept], keys and select(keys, kept), select(values, kept)
 
+    defaulted = dict(engine.defaulted)
+    engine.defaulted.clear()
     return Outcome(
         model=name,
         keys=[name] * len(values) if keys is None and limits.needs_key else keys,
         values=values,
         rejected=rejected,
-        without_passthrough=[_origin(events, row) for row in without_passthrough.tolist()],
+        without_passthrough=[origin_of(events, row) for row in without_passthrough.tolist()],
         forgets=int(np.count_nonzero(fresh & events.rows.forget)),
         held=np.bincount(out[due, HELD].astype(np.int64), minlength=1 + len(HELD_REASONS))[1:].tolist(),
         score=predictions.Score.of(events.rows.y[due], _rows(out, due), engine.estimator.family),
+        defaulted=defaulted if fresh.any() else {},
         covers=engine.spec.family.interval_covers_response,
         timestamps=[each.packet.timestamp for each in arrivals if each.fresh],
     )
@@ -119,5 +127,5 @@ def _too_large(keys: list[str] | None, values: list[bytes], name: str, limits: T
     return [at for at, size in enumerate(sizes) if size > limits.message_bytes]
 
 
-def _origin(events: Unpacked, row: int) -> Origin:
+def origin_of(events: Unpacked, row: int) -> Origin:
     return Origin(events.topics[row], int(events.partitions[row]), int(events.offsets[row]))

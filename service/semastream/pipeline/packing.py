@@ -52,7 +52,7 @@ class BatchPacker:
         sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
         source_ids = {partition: metadata[partition].source_id for partition in set(batch.partitions)}
         runs: list[PacketRun] = []
-        rejections = {rejection.position: rejection for rejection in decoded.rejections}
+        rejections = {each.position: each for each in self._due_rejections(decoded, batch, metadata)}
         for name, events in self._due(decoded, batch, metadata):
             count, own = shard_count(self._config, name), sources[events.positions]
             shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
@@ -76,6 +76,16 @@ class BatchPacker:
                 events = events.take(np.flatnonzero(~np.isin(batch.partitions, behind)[events.positions]))
             if len(events.positions):
                 yield name, events
+
+    def _due_rejections(
+        self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata]
+    ) -> Iterator[Rejection]:
+        """The same for rejections: a model has no say about an event until its backfill gets there."""
+        for rejection in decoded.rejections:
+            behind = () if self._backfill else metadata[batch.partitions[rejection.position]].backfills
+            models = tuple(model for model in rejection.models if model not in behind)
+            if models or not rejection.models:
+                yield rejection._replace(models=models)
 
     def _reject(self, packet: bytes, model: str, batch: Consumed, rejections: dict[int, Rejection]) -> None:
         """Reject the events of a packet that the shard topic would refuse. Packets are split, so there is only one."""

@@ -105,6 +105,8 @@ class Publisher:
                 metrics.covered.labels(name).inc(score.covered)
             for reason, count in zip(HELD_REASONS, outcome.held, strict=True):
                 metrics.held.labels(name, reason).inc(count)
+            for field, count in outcome.defaulted.items():
+                metrics.substituted.labels(name, field, "default").inc(count)
             for each in outcome.rejected:
                 metrics.rejected.labels(each.rejection.reason).inc()
             for timestamp in outcome.timestamps:

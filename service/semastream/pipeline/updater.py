@@ -13,7 +13,7 @@ Behind a backlog, 2 to 4 run on another thread, beside 5 and the next batch's 1.
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 
@@ -26,7 +26,7 @@ from semastream.kafka.assignment import Assignment, Consumed
 from semastream.kafka.stage import Stage
 from semastream.pipeline.arrivals import Arrival, PacketSorter, in_runs
 from semastream.pipeline.context import StageContext
-from semastream.pipeline.outcomes import Outcome, outcome_of
+from semastream.pipeline.outcomes import Outcome, origin_of, outcome_of
 from semastream.pipeline.publisher import Publisher
 from semastream.pipeline.recovery import UnrecoverableError, resume_model
 from semastream.pipeline.shard_progress import ShardProgress
@@ -34,7 +34,7 @@ from semastream.pipeline.versions import VersionTracker
 from semastream.store.owned_model import OwnedModel
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_scheduler import SnapshotScheduler
-from semastream_models.runtime import Engine, State
+from semastream_models.runtime import ModelSpec, Summary
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +48,8 @@ class Updater(Stage):
     def __init__(self, context: StageContext) -> None:
         self.topic, self.group = context.config.shard_topic, context.config.updater_group
         self.consumer_properties = {}
-        self.estimates: dict[str, tuple[Engine, State]] = {}
-        """A recent copy of each model's sums and parameters, for other threads."""
+        self.summaries: dict[str, tuple[ModelSpec, Callable[[], Summary]]] = {}
+        """For each model, a function that gives a recent summary on any thread."""
         self._context, self._clock, self._backpressure = context, context.clock, context.backpressure
         self._publisher = Publisher(context)
         self.outputs = self._publisher.outputs
@@ -103,7 +103,7 @@ class Updater(Stage):
             self._clock,
         )
         self._scheduler.save()
-        self._share_estimates()
+        self._share_summaries()
         self._note_recovery()
         self._backpressure.updater_at_work = True
 
@@ -188,7 +188,7 @@ class Updater(Stage):
     def _apply(self, model: OwnedModel, arrivals: list[Arrival]) -> Outcome:
         events, counts = unpack([each.packet for each in arrivals]), [each.packet.count for each in arrivals]
         shards = np.repeat([each.shard for each in arrivals], counts)
-        out = model.engine.apply(events.ids, events.rows, shards)
+        out = model.engine.apply(events.ids, events.rows, shards, lambda row: origin_of(events, row)._asdict())
         return outcome_of(model.name, model.engine, arrivals, events, out, self._publisher.output_limits)
 
     def _advance_snapshots(self) -> None:
@@ -203,13 +203,13 @@ class Updater(Stage):
         with self._unless_outdated():
             synced = self._scheduler.poll()
         if synced:
-            self._share_estimates()
+            self._share_summaries()
             self._publisher.share_counts()
 
     def _note_recovery(self) -> None:
         read, committed = self._assignment.next_offsets, self._assignment.committed
         self._recovering = any(offset < committed.get(shard, 0) for shard, offset in read.items())
 
-    def _share_estimates(self) -> None:
+    def _share_summaries(self) -> None:
         engines = {name: self._models[name].engine for name in self._version.config.models}
-        self.estimates = {name: (engine, engine.table.globals()) for name, engine in engines.items()}
+        self.summaries = {name: (engine.spec, engine.deferred_summary()) for name, engine in engines.items()}

@@ -19,7 +19,7 @@ class ModelGauges(Collector):
             gauge: GaugeMetricFamily(f"semastream_{gauge}", about, labels=["model", *labels])
             for gauge, (about, labels) in MODEL_GAUGES.items()
         }
-        for name, (engine, state) in self._updater.estimates.items():
-            for gauge, labels, value in readings(engine.summary(state)):
+        for name, (_, summary) in self._updater.summaries.items():
+            for gauge, labels, value in readings(summary()):
                 families[gauge].add_metric([name, *labels], value)
         return families.values()
