@@ -1,10 +1,15 @@
+from contextlib import suppress
+from random import Random
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from semastream_models import Formula, FormulaError, ModelError
+from semastream_models import Formula, FormulaError, Learner, ModelError
 from semastream_models.spec.design import Design
+from semastream_models.spec.options import Options
+from semastream_models.spec.transforms.compiler import FUNCTIONS
 
 LEVELS = {"f": ["a", "b", "c"], "g": ["u", "v"]}
 
@@ -22,6 +27,7 @@ def design(formula):
         ("y ~ (1 | id)", "(Intercept)"),
         ("y ~ 0 + x", "x"),
         ("y ~ x - 1", "x"),
+        ("y ~ x * z + -x:z + -1", "x z"),
         ("y ~ -1 + f + g", "fa fb fc gv"),
         ("y ~ x:z + w", "(Intercept) w x:z"),
         ("y ~ z + x:z", "(Intercept) z z:x"),
@@ -133,3 +139,115 @@ def test_any_text_is_refused_cleanly_or_survives_a_round_trip(text):
         formula.random,
         formula.group,
     )
+
+
+def factors(formula, **options):
+    own = Design(formula, options=Options(**options))
+    return [(factor.name, factor.fields, factor.columns.names, factor.blocks) for factor in own.factors]
+
+
+ONE = ("(Intercept)",)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("y ~ 1 | g", [("g", ("g",), ONE, (1,))]),
+        ("y ~ (x || g)", [("g", ("g",), (*ONE, "x"), (1, 1))]),
+        ("y ~ ((1 | g) + (0 + x + log(x) | g))", [("g", ("g",), (*ONE, "x", "log(x)"), (1, 2))]),
+        ("y ~ (1 | a) + (0 + x | b)", [("a", ("a",), ONE, (1,)), ("b", ("b",), ("x",), (1,))]),
+        ("y ~ g + (1 | factor(g))", [("factor(g)", ("g",), ONE, (1,))]),
+        ("y ~ (1 | a:b) + (0 + x | b:a)", [("a:b", ("a", "b"), (*ONE, "x"), (1, 1))]),
+        ("y ~ (1 | a) + (1 | a:b)", [("a:b", ("a", "b"), ONE, (1,)), ("a", ("a",), ONE, (1,))]),
+        (
+            "y ~ (1 | a/b/c)",
+            [("c:(b:a)", ("c", "b", "a"), ONE, (1,)), ("b:a", ("b", "a"), ONE, (1,)), ("a", ("a",), ONE, (1,))],
+        ),
+    ],
+)
+def test_random_terms_are_those_of_lme4(formula, expected):
+    assert factors(formula) == expected
+    assert factors(str(Formula.parse(formula))) == expected
+
+
+@pytest.mark.parametrize(("named", "first"), [(None, "item"), ("a", "a"), ("b", "b:a"), ("a:b", "b:a")])
+def test_id_chooses_the_individual(named, first):
+    assert factors("y ~ (1 | item) + (1 | a/b)", id=named)[0][0] == first
+
+
+def test_an_id_that_is_no_grouping_factor_is_refused():
+    with pytest.raises(ModelError, match="id is 'c', but the formula groups by 'a' and 'b'"):
+        factors("y ~ (1 | a) + (1 | b)", id="c")
+
+
+def test_a_shift_never_mixes_independent_random_terms():
+    centring = Design("y ~ x + z + (x || g) + (z | h)").centring(np.array([5.0, 7.0]))
+    np.testing.assert_array_equal(centring.origin, [0.0, 7.0])
+    np.testing.assert_array_equal(centring.random, np.eye(2))
+
+
+def test_levels_that_are_numbers_belong_to_the_factor_alone():
+    own = Design("y ~ factor(day) + (day | id)", {"day": ["1", "2", "3"]})
+    assert (own.fixed.names[1:], own.random.names[1:]) == (("factor(day)2", "factor(day)3"), ("day",))
+
+
+def test_no_level_can_be_appended_where_it_would_change_the_others():
+    levels = {"f": ["a", "b"], "g": ["u", "v"], "factor(k)": ["1", "2"], "y": ["no", "yes"]}
+    assert Design("y ~ ordered(k) + relevel(f, 2) + C(g, sum)", levels).closed_levels == {"g", "factor(k)", "y"}
+
+
+def random_expression(random, depth):
+    if depth == 0 or random.random() < 0.25:
+        return random.choice(
+            ["x", "z", "f", "g", "k", "0", "1", "2", "3", "1e300", "0.5", "Inf", "TRUE", '"a"', "`a b`"]
+        )
+    parts = [random_expression(random, depth - 1) for _ in range(3)]
+    if random.random() < 0.5:
+        symbol = random.choice(["+", "+", "+", "-", "*", ":", "/", "^", "|", "||", "%in%", "==", ">", "&", "%%"])
+        return random.choice(["({} {} {})", "{} {} {}", "-{} {} {}"]).format(parts[0], symbol, parts[1])
+    function = random.choice([*FUNCTIONS, "offset", "cbind"])
+    keywords = ["", "", *(f"{name} = " for name in FUNCTIONS.get(function, ("",))[0].split() if name != "...")]
+    arguments = [parts[0], *(random.choice(keywords) + part for part in parts[1:])]
+    return f"{function}({', '.join(arguments[: random.choice([0, 1, 1, 1, 2, 2, 3])])})"
+
+
+def test_random_formulas_give_rows_or_a_model_error():
+    random, numbers = Random(1), np.random.default_rng(1)
+    columns = {name: numbers.normal(size=30) for name in ("y", "x", "z", "a b", "Inf", "TRUE")}
+    columns |= {"f": list("abc") * 10, "g": list("uv") * 15, "k": [1, 2, 3, 4, 5] * 6}
+    encoded = 0
+    for _ in range(3000):
+        text = f"{'y' if random.random() < 0.9 else random_expression(random, 2)} ~ {random_expression(random, 3)}"
+        if random.random() < 0.1:
+            text = text[: (cut := random.randrange(len(text)))] + random.choice("(),=`'\\ ") + text[cut + 1 :]
+        try:
+            formula = Formula.parse(text)
+        except FormulaError:
+            continue
+        assert Formula.parse(str(formula)).nodes.keys() <= formula.nodes.keys(), text
+        with suppress(ModelError):
+            _, rows = Learner("sema", text).rows(columns)
+            assert np.isfinite(rows.values).all(), text
+            encoded += 1
+    assert encoded > 300
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ I(" + "x + " * 2000 + "x)",
+        "y ~ " + "-" * 5000 + "x",
+        "y ~ I(" + "x^" * 4000 + "x)",
+        "y ~ (1 | " + "a/" * 4000 + "a)",
+        "y ~ (" + "+".join("abcdefghijklmnopqrstuvwx") + ")^99999999",
+        "y ~ poly(x, 1e9)",
+        "y ~ I(x %in% 1:1e12)",
+        "y ~ interaction(" + "hour(at), " * 100 + "hour(at))",
+        "x + " * 2000 + "x ~ z",
+        "y ~ " + "x + " * 3000,
+    ],
+    ids=lambda text: text[:24],
+)
+def test_what_is_too_large_is_refused(text):
+    with pytest.raises(FormulaError):
+        Formula.parse(text)

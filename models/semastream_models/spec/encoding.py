@@ -50,14 +50,14 @@ class RowEncoder:
         design, options = self._spec.design, self._spec.options
         batch = _Batch(events, self._spec)
         rows = Rows.blank(events.size, len(design.variables), len(design.factors[1:]))
-        readings = self._covariates(batch, rows)
+        self._covariates(batch, rows)
         for at, factor in enumerate(design.factors[1:]):
             rows.groups[:, at] = self._levels(batch, batch, design.group_parts[factor.name], truths=True)
         self._response(batch, rows)
         if options.time is not None:
             rows.time[:] = batch.times(options.time, batch.column(options.time))
         if options.remember:
-            self._mark_traits(batch, rows, readings)
+            self._mark_traits(batch, rows)
 
         if forget is not None and forget.any():
             for column, blank in zip(rows, Rows.blank(1, len(design.variables), rows.groups.shape[1]), strict=True):
@@ -91,7 +91,7 @@ class RowEncoder:
             columns.append([names[int(value)] if names else level_text(value) for value in values.tolist()])
         return columns[0] if len(columns) == 1 else list(map(join_level, zip(*columns, strict=True)))
 
-    def _covariates(self, batch: "_Batch", rows: Rows) -> Readings:
+    def _covariates(self, batch: "_Batch", rows: Rows) -> None:
         remembered = self._spec.options.remember
         readings = {
             each: batch.input(each, batch.column(each.field), limit, optional=each.field in remembered)
@@ -102,7 +102,6 @@ class RowEncoder:
             rows.values[:, columns if values.ndim > 1 else columns.start] = values
         for label, transform in self._program.offsets.items():
             rows.offset[:] += batch.compute(label, transform, readings, self._max_value)
-        return readings
 
     def _response(self, batch: "_Batch", rows: Rows) -> None:
         """An event with a weight of zero, or with no trials, is only predicted."""
@@ -145,31 +144,37 @@ class RowEncoder:
         }
         return batch.compute(label, transform, readings, limit)
 
-    def _mark_traits(self, batch: "_Batch", rows: Rows, readings: Readings) -> None:
+    def _mark_traits(self, batch: "_Batch", rows: Rows) -> None:
         """Give a weight of zero to each event that brings only remembered fields, and too few for a prediction."""
         spec, remembered = self._spec, self._spec.options.remember
         others = set(spec.needed_fields) - {*remembered, *spec.id_fields, spec.options.time}
-        if not others:
+        alone = batch.lacks_all([*others, *spec.design.response_fields]) & ~batch.lacks_all(remembered)
+        if not others or not alone.any():
             return
-        alone = np.all([batch.events.field(name).absent() for name in (*others, *spec.design.response_fields)], axis=0)
-        alone &= ~np.all([batch.events.field(name).absent() for name in remembered], axis=0)
-        if not alone.any():
-            return
-        # Their missing fields may hide a bad value of one that they do bring.
-        again, chosen = _Batch(batch.events.take(np.flatnonzero(alone)), spec), np.flatnonzero(alone).tolist()
-        own = {each: self._limits[each] for each in readings if each.field in remembered}
-        brought = {each: again.input(each, again.column(each.field), own[each], optional=True) for each in own}
-        for label, transform in [*(step[:2] for step in self._program.steps), *self._program.offsets.items()]:
-            if own.keys() >= set(transform.inputs):
-                again.compute(label, transform, brought, self._covariate_limit)
+        # The fields that they lack may hide a bad value in one that they bring, so those are read again.
+        again = _Batch(batch.events, spec)
+        brought = self._traits(again)
+        again.excuse(~alone)
         batch.excuse(alone)
-        batch.faults |= {chosen[row]: fault for row, fault in again.faults.items()}
+        batch.faults |= again.faults
         for field, counted in again.counted_as_other.items():
-            batch.counted_as_other[field] |= {chosen[row] for row in counted}
+            batch.counted_as_other[field] |= counted
         rows.values[alone], rows.weight[alone], rows.offset[alone] = 0.0, 0.0, 0.0
         rows.time[alone] = np.nan_to_num(rows.time[alone])
         for each, values in brought.items():
-            rows.values[alone, self._program.raw_columns[each]] = values
+            rows.values[alone, self._program.raw_columns[each]] = values[alone]
+
+    def _traits(self, batch: "_Batch") -> Readings:
+        """Read the remembered fields, and check the terms that depend on nothing else."""
+        readings = {
+            each: batch.input(each, batch.column(each.field), limit, optional=True)
+            for each, limit in self._limits.items()
+            if each.field in self._spec.options.remember
+        }
+        for label, transform in [*(step[:2] for step in self._program.steps), *self._program.offsets.items()]:
+            if readings.keys() >= set(transform.inputs):
+                batch.compute(label, transform, readings, self._covariate_limit)
+        return readings
 
 
 class _Batch(Reader):
@@ -186,6 +191,9 @@ class _Batch(Reader):
             return column
         self.defaulted[field] = set(np.flatnonzero(absent).tolist())
         return ObjectColumn([default if value is None else value for value in column.values()])
+
+    def lacks_all(self, fields: Sequence[str]) -> Flags:
+        return np.asarray(np.all([self.events.field(name).absent() for name in fields], axis=0))
 
     def require(self, field: str, rows: Flags) -> None:
         for row in np.flatnonzero(rows & self.column(field).absent()).tolist():

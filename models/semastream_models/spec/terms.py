@@ -114,9 +114,12 @@ class _Part:
         for operator, in_sum in reversed(chain):
             if operator.value == "^":
                 terms = _power(terms, operator)
-            else:
-                right = self._terms(operator.operands[1], adding=adding != (operator.value == "-"), summand=in_sum)
-                terms = _bounded(_combine(operator.value, terms, right), operator)
+                continue
+            symbol, operand = operator.value, operator.operands[1]
+            if symbol == "+" and operand.is_operator("-") and len(operand.operands) == 1:
+                symbol, operand = "-", operand.operands[0]
+            right = self._terms(operand, adding=adding != (symbol == "-"), summand=in_sum)
+            terms = _bounded(_combine(symbol, terms, right), operator)
         return terms
 
     def _operand(self, node: Node, *, adding: bool, summand: bool) -> _Terms:
