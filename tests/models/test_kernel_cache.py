@@ -8,11 +8,13 @@ import pytest
 
 FILES = {
     "constants.py": "FACTOR = 2\n",
-    "parts.py": "from semastream_models.numeric.jit import jit\n\n@jit\ndef shift(x):\n    return x + 1\n",
+    "parts.py": "from semastream_models.numeric.jit import jit\n\n@jit\ndef shift(x):\n    return x + 1\n"
+    "\n@jit\ndef keep(x):\n    return x\n",
     "kernels.py": (
         "from semastream_models.numeric.jit import lean_kernel\n"
         "from scratch import parts\nfrom scratch.constants import FACTOR\n\n"
-        "@lean_kernel\ndef run(x):\n    return FACTOR * parts.shift(x)\n"
+        "def build(last):\n    return lean_kernel(lambda x: last(FACTOR * parts.shift(x)))\n\n"
+        "run = build(parts.keep)\n"
     ),
 }
 

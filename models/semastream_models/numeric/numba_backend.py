@@ -87,6 +87,10 @@ class _Files(caching.FunctionCache):
     class _impl_class(caching.CompileResultCacheImpl):
         _locator_classes = (_Locator,)
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """The file's name covers the closure. Numba's own key pickles it, which differs from process to process."""
+        return signature, codegen.magic_tuple()
+
 
 class _Cache(caching.NullCache):
     """Opened on first use, when all that the kernel calls has been defined. It works in a read-only folder too."""
