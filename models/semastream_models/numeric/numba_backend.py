@@ -8,12 +8,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import caching, cgutils, config
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -33,10 +35,35 @@ class _CompactLower(Lower):
         self.function.attributes.add("optsize")
 
 
+class _PartLibrary(JITCodeLibrary):
+    """A part is optimised and turned into machine code only within the kernels that link it, and not also by itself."""
+
+    @property
+    def codegen(self) -> Any:
+        """Numba ends by writing to a variable in the machine code, of which there is none."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _CompactLowering(NativeLowering):
     _name = "compact_lowering"
     lowering_class = _CompactLower
+
+    def run_pass(self, state: Any) -> Any:
+        if state.flags.no_cpython_wrapper:
+            state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().run_pass(state)
 
 
 class _CompactCompiler(CompilerBase):
