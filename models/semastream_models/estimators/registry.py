@@ -7,6 +7,7 @@ import numpy as np
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Estimator
+from semastream_models.estimators.crossed.estimator import Crossed
 from semastream_models.estimators.mixed.glmm import Glmm
 from semastream_models.estimators.mixed.options import GlmmOptions, SemaOptions
 from semastream_models.estimators.mixed.paper import PaperSema
@@ -32,16 +33,22 @@ class Kind(NamedTuple):
 
 
 def _sema(spec: ModelSpec, origin: Floats) -> Estimator[Any]:
+    if len(spec.design.factors) > 1:
+        return Crossed(spec, origin)
     return (PaperSema if spec.options.sequential else Sema)(spec, origin)
+
+
+def _glmm(spec: ModelSpec, origin: Floats) -> Estimator[Any]:
+    return (Crossed if len(spec.design.factors) > 1 else Glmm)(spec, origin)
 
 
 KINDS = {
     "sema": Kind(GAUSSIAN, SemaOptions, _sema),
     "ofmlr": Kind(BINOMIAL, OfmlrOptions, Ofmlr),
     "shrinkage": Kind(BINOMIAL, ShrinkageOptions, Shrinkage),
-    "logistic": Kind(BINOMIAL, GlmmOptions, Glmm),
-    "poisson": Kind(POISSON, GlmmOptions, Glmm),
-    "negative_binomial": Kind(NEGATIVE_BINOMIAL, GlmmOptions, Glmm),
+    "logistic": Kind(BINOMIAL, GlmmOptions, _glmm),
+    "poisson": Kind(POISSON, GlmmOptions, _glmm),
+    "negative_binomial": Kind(NEGATIVE_BINOMIAL, GlmmOptions, _glmm),
 }
 
 
