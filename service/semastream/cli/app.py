@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from semastream.cli import demo, files, redrive, service, simulate, state
+from semastream.cli import demo, files, models, redrive, service, simulate, state
 from semastream.cli.console import complain, set_up_logging
 from semastream.errors import FatalError, RetriableError
 
@@ -19,8 +19,10 @@ app = typer.Typer(
 for command in (
     *(demo.demo, files.replay, files.init, service.check, service.serve, files.send, simulate.simulate),
     *(state.summary, state.backup, state.restore, state.reset, redrive.redrive),
+    *(models.held, models.effects, models.export),
 ):
     app.command()(command)
+app.command("import")(models.import_)
 
 
 def run() -> None:
