@@ -43,6 +43,9 @@ class Broker:
     def describe(self, names, timeout=None):
         return {name: TopicDescription(self.topic_id, len(PARTITIONS), 1, 1) for name in names}
 
+    def brokers(self):
+        return {1}
+
     def watermarks(self, topic, partitions, stable=False):
         return {partition: (0, len(self.logs[topic, partition])) for partition in partitions}
 

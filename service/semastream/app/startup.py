@@ -1,5 +1,9 @@
 """What a worker makes sure of before it joins its groups. `check` tries the same."""
 
+import logging
+import time
+from collections.abc import Callable
+
 from confluent_kafka import TopicPartition
 
 from semastream.codec.catalogue import CatalogueEntries
@@ -12,6 +16,10 @@ from semastream.kafka.topics import Topics, committed
 from semastream.kafka.transactions import Transactions
 from semastream_models import ModelError
 
+log = logging.getLogger(__name__)
+
+_PATIENCE = 60.0
+
 
 def require_resolved(config: Config) -> None:
     """A stream has no data to look ahead at, so each formula must state its constants and levels."""
@@ -22,6 +30,19 @@ def require_resolved(config: Config) -> None:
             raise FatalError(f"models.{name}: {error}") from None
 
 
+def patiently(action: Callable[[], None]) -> None:
+    """Repeat an action through Kafka's passing faults, since a roll of the workers may meet a restart of a broker."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            return action()
+        except clients.BrokerError as fault:
+            if fault.denied or time.monotonic() > deadline:
+                raise
+            log.warning("%s. Trying again.", fault)
+            time.sleep(1.0)
+
+
 def try_clients(config: Config, topics: Topics) -> None:
     """Raise unless the cluster accepts a worker's transactions, its groups and its session timeout."""
     with clients.kafka_faults():
@@ -29,9 +50,9 @@ def try_clients(config: Config, topics: Topics) -> None:
     for group, topic in ((config.name, config.kafka.input_topic), (config.updater_group, config.shard_topic)):
         try:
             with topics.reader(group) as reader:
-                reader.committed([TopicPartition(topic, 0)], timeout=3 * clients.TIMEOUT)
+                committed(reader, topic, [0])
         except clients.BrokerError as error:
-            raise clients.BrokerError(f"cannot read the offsets of the group {group}: {error}") from None
+            raise clients.BrokerError(f"cannot read the offsets of the group {group}: {error}", error.error) from None
     own = config.kafka.client.get("session.timeout.ms")
     timeout, broker = int(own.get_secret_value()) if own else clients.SESSION_TIMEOUT_MS, topics.broker_settings()
     least, most = (int(broker.get(f"group.{end}.session.timeout.ms", timeout)) for end in ("min", "max"))

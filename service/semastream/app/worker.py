@@ -65,15 +65,18 @@ class Worker:
 
     def prepare(self) -> None:
         """Check the servers and the stored state, create what is missing, and compile the kernels."""
-        self._check_and_create()
+        with closing(RedisStateStore(self._own_config)) as store:
+            check_eviction(store.client)
+        self._topics.partitions()  # a Kafka that is out of reach is reported at once
+        startup.patiently(self._check_and_create)
         try:
-            self._follower.register()
+            startup.patiently(self._follower.register)
             self._repeat("lease", self._follower.renew_lease, RENEW_EVERY)
             log.info("loading the kernels (the first time, compiling them takes up to a minute)")
             warm_up_json()
             if self._own_config.schema_registry.url:
                 warm_up_avro()
-            self._follower.poll()
+            startup.patiently(self._follower.poll)
         except BaseException:
             self._end_chores()
             raise
@@ -81,8 +84,6 @@ class Worker:
     def _check_and_create(self) -> None:
         """Whatever is refused is refused before anything is created."""
         config, topics, follower = self._own_config, self._topics, self._follower
-        with closing(RedisStateStore(config)) as store:
-            check_eviction(store.client)
         proposal = follower.propose()
         startup.require_input(config, topics, follower.entries)
         skips = startup.starts_at_end(config, topics, follower.entries, has_learned=proposal.has_learned)

@@ -1,11 +1,10 @@
 """Kafka clients, with the properties that the service's guarantees and speed rest on."""
 
-import gc
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -56,6 +55,7 @@ PRODUCER = {
 }
 TRANSACTION_TIMEOUT_MS = 10_000
 
+_SLOW = 2.0
 _INSTANCE_ID = "group.instance.id"
 
 
@@ -64,7 +64,12 @@ class BrokerError(RetriableError):
 
     def __init__(self, message: str, error: KafkaError | None = None) -> None:
         super().__init__(message)
-        self.code = None if error is None else error.code()
+        self.error, self.code = error, None if error is None else error.code()
+
+    @property
+    def denied(self) -> bool:
+        """Whether the ACLs are the cause, so that waiting will not help."""
+        return self.error is not None and self.error.name().endswith("AUTHORIZATION_FAILED")
 
 
 def _build(kind: type[C], config: KafkaConfig, defaults: dict[str, Any], fixed: dict[str, Any]) -> C:
@@ -133,12 +138,16 @@ def spawn(call: Callable[[], T]) -> Future[T]:
     return outcome
 
 
-def call_with_timeout(call: Callable[[], object], seconds: float) -> None:
-    """Make a call, and abandon it if it takes too long.
+def call_with_timeout(call: Callable[[], T], seconds: float, is_futile: Callable[[], bool] = lambda: False) -> T:
+    """Make a call, and abandon it if it takes too long, or is slow and `is_futile` says so.
 
     When a broker goes away at the wrong moment, some of librdkafka's calls block past their timeout, or for ever.
     """
-    answer(spawn(call), seconds)
+    outcome, deadline = spawn(call), time.monotonic() + seconds
+    wait([outcome], min(_SLOW, seconds))
+    while not outcome.done() and time.monotonic() < deadline and not is_futile():
+        wait([outcome], _SLOW / 4)
+    return answer(outcome, 0)
 
 
 def call_best_effort(call: Callable[[], object]) -> None:
@@ -148,12 +157,7 @@ def call_best_effort(call: Callable[[], object]) -> None:
 
 def close_clients(owners: list[Any]) -> None:
     """Empty a list that holds the last references to some clients. Destroying a client can block too."""
-
-    def destroy() -> None:
-        owners.clear()
-        gc.collect()  # the traceback of a call that failed on another thread holds its client in a cycle
-
-    call_best_effort(destroy)
+    call_best_effort(owners.clear)
 
 
 def answer(future: Future[T], seconds: float = TIMEOUT + 1) -> T:

@@ -20,7 +20,7 @@ from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.kafka import clients
 from semastream.kafka.assignment import Assignment, advance
-from semastream.kafka.clients import BrokerError, call_best_effort, close_clients, kafka_faults
+from semastream.kafka.clients import BrokerError, call_best_effort, kafka_faults, spawn
 from semastream.kafka.stage import OutdatedError, Stage
 from semastream.kafka.topic_watch import TopicWatch
 from semastream.kafka.topics import Topics, committed
@@ -56,8 +56,8 @@ class ConsumerLoop:
         self.last_assigned: list[int] | None = None
         """The partitions of the latest assignment, even if it has ended."""
         self._config, self._topics, self._clock = config, topics, clock
-        self._consumers: list[Consumer] = []
-        self._producers: list[Transactions] = []
+        self._consumer: Consumer | None = None
+        self._transactions: Transactions | None = None
         self._assigned: list[int] | None = None
         self._assignment: Assignment | None = None
         self._rebalanced = False
@@ -104,8 +104,9 @@ class ConsumerLoop:
         if self._failing_since is None:
             self._failing_since = self._clock()
         passing = isinstance(fault, BrokerError) and fault.code not in _MEMBERSHIP_LOST
-        if passing and self._assigned is not None and self._clock() < self._failing_since + _KEEP_MEMBERSHIP:
-            self._consumers[0].assign([])
+        passing &= self._clock() < self._failing_since + _KEEP_MEMBERSHIP
+        if passing and self._consumer is not None and self._assigned is not None:
+            self._consumer.assign([])
             self._stopping.wait(_FIRST_BACKOFF)
         else:
             self._leave_group()
@@ -122,50 +123,51 @@ class ConsumerLoop:
         with ExitStack() as stack:
             stack.callback(stage.close_session)
             stage.open_session(batch_bytes)
-            if self._producers:
-                close_clients(self._producers)
-            self._producers = [Transactions(self._config.kafka, self._transactional_id, batch_bytes)]
-            self._producers[0].init_transactions()
-            if not self._consumers:
-                self._join_group()
+            if self._transactions is not None:
+                spawn(self._transactions.close)
+            self._transactions = Transactions(
+                self._config.kafka, self._transactional_id, batch_bytes, self._watch.has_lost_a_broker
+            )
+            self._transactions.init_transactions()
+            if self._consumer is None:
+                self._consumer = self._join_group()
             stack.callback(self._end, cleanly=False)
-            self._work()
+            self._work(self._consumer)
             self._end(cleanly=True)
 
-    def _join_group(self) -> None:
+    def _join_group(self) -> Consumer:
         # No two workers can have one host and port, and a worker that restarts keeps them.
         worker = f"{socket.gethostname()}-{self._config.http.port or os.getpid()}"
         consumer = clients.consumer(self._config.kafka, self.stage.group, self.stage.consumer_properties, worker=worker)
-        self._consumers = [consumer]
         on_lost = partial(self._on_revoke, cleanly=False)
         consumer.subscribe([self.stage.topic], on_assign=self._on_assign, on_revoke=self._on_revoke, on_lost=on_lost)
+        return consumer
 
     def _leave_group(self) -> None:
-        if self._consumers:
-            leaving, self._consumers, self._assigned = self._consumers, [], None
-            call_best_effort(leaving[0].close)
-            close_clients(leaving)
+        leaving, self._consumer, self._assigned = self._consumer, None, None
+        if leaving is not None:
+            call_best_effort(leaving.close)
 
-    def _work(self) -> None:
+    def _work(self, consumer: Consumer) -> None:
         assigned_at, next_tick, idle = self._clock(), self._clock() + _TICK, False
         while not (self._stopping.is_set() and self.stage.has_finished(idle=idle)):
             try:
-                idle = not self._take_step()
-                self._begin_or_pause()
+                idle = not self._take_step(consumer)
+                self._begin_or_pause(consumer)
             except OutdatedError:
-                self._consumers[0].assign([])
+                consumer.assign([])
                 self._end(cleanly=False)
             if self._assigned is not None:
                 assigned_at = self._clock()
             elif self._clock() > assigned_at + _JOIN_TIMEOUT:
                 raise RetriableError(f"the group {self.stage.group} gives no assignment")
             if self._assignment is not None and self._clock() >= next_tick:
-                self._tick(self._assignment)
+                self._tick(consumer, self._assignment)
                 next_tick = self._clock() + _TICK
 
-    def _take_step(self) -> bool:
+    def _take_step(self, consumer: Consumer) -> bool:
         """Wait briefly for messages, and process them. Returns whether there were any."""
-        consumer, assignment, self._rebalanced = self._consumers[0], self._assignment, False
+        assignment, self._rebalanced = self._assignment, False
         first = consumer.poll(0.05 if assignment is None else self.stage.poll_timeout)
         if assignment is None:
             _raise_refusal(None if first is None else first.error())
@@ -188,19 +190,20 @@ class ConsumerLoop:
 
     def _on_revoke(self, consumer: Consumer, _: object, *, cleanly: bool = True) -> None:
         # A consumer whose closing was abandoned may still call back.
-        if consumer in self._consumers:
+        if consumer is self._consumer:
             self._assigned, self._rebalanced = None, True
             self._end(cleanly=cleanly)
 
-    def _begin_or_pause(self) -> None:
+    def _begin_or_pause(self, consumer: Consumer) -> None:
         if self._assignment is not None and not self.stage.may_work():
-            self._consumers[0].assign([])
+            consumer.assign([])
             self._end(cleanly=True)
         if self._assignment is None and self._assigned is not None and self.stage.may_work():
-            self._begin(self._assigned)
+            self._begin(consumer, self._assigned)
 
-    def _begin(self, partitions: list[int]) -> None:
-        consumer, transactions, topic = self._consumers[0], self._producers[0], self.stage.topic
+    def _begin(self, consumer: Consumer, partitions: list[int]) -> None:
+        transactions, topic = self._transactions, self.stage.topic
+        assert transactions is not None
         transactions.wait()
         membership, offsets = consumer.consumer_group_metadata(), committed(consumer, topic, partitions)
         self._watch.confirm()
@@ -218,10 +221,10 @@ class ConsumerLoop:
             failure = assignment.transactions.last.exception()
             self.stage.end(cleanly=cleanly and failure is None)
 
-    def _tick(self, assignment: Assignment) -> None:
+    def _tick(self, consumer: Consumer, assignment: Assignment) -> None:
         assignment.flush()
         self._backoff, self._failing_since = max(self._backoff / 2, _FIRST_BACKOFF), None
-        consumer, lag = self._consumers[0], 0
+        lag = 0
         for partition, offset in assignment.next_offsets.items():
             end = consumer.get_watermark_offsets(TopicPartition(assignment.topic, partition), cached=True)[1]
             lag += max(end - offset, 0)

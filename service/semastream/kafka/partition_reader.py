@@ -8,7 +8,7 @@ from confluent_kafka import Consumer, Message, TopicPartition
 from semastream.config import Config
 from semastream.kafka import clients
 from semastream.kafka.assignment import Consumed, advance
-from semastream.kafka.clients import TIMEOUT, BrokerError, call_best_effort, close_clients, kafka_faults
+from semastream.kafka.clients import TIMEOUT, BrokerError, call_best_effort, kafka_faults
 
 
 class PartitionReader:
@@ -17,21 +17,22 @@ class PartitionReader:
     def __init__(self, config: Config, topic: str, properties: Mapping[str, object] | None = None) -> None:
         self._config, self._topic = config, topic
         self._properties = {"fetch.wait.max.ms": 50, **(properties or {})}
-        self._consumers: list[Consumer] = []
+        self._consumer: Consumer | None = None
         self.next_offsets: dict[int, int] = {}
 
     def seek(self, offsets: Mapping[int, int]) -> None:
         """Read these partitions from these offsets on, and no others."""
-        if offsets and not self._consumers:
-            self._consumers = [clients.consumer(self._config.kafka, self._config.name, self._properties)]
+        if offsets and self._consumer is None:
+            self._consumer = clients.consumer(self._config.kafka, self._config.name, self._properties)
         self.next_offsets = dict(offsets)
-        with kafka_faults():
-            for consumer in self._consumers:
-                consumer.assign([TopicPartition(self._topic, *start) for start in offsets.items()])
+        if self._consumer is not None:
+            with kafka_faults():
+                self._consumer.assign([TopicPartition(self._topic, *start) for start in offsets.items()])
 
     def read(self, count: int, timeout: float = 0.0) -> Consumed:
         """Up to so many messages. Waits only for the first."""
-        consumer = self._consumers[0]
+        consumer = self._consumer
+        assert consumer is not None
         with kafka_faults():
             first = consumer.poll(timeout)
             return advance(self.next_offsets, [] if first is None else [first, *consumer.consume(count - 1, 0)])
@@ -55,7 +56,6 @@ class PartitionReader:
         return found
 
     def close(self) -> None:
-        if self._consumers:
-            closing, self._consumers = self._consumers, []
-            call_best_effort(closing[0].close)
-            close_clients(closing)
+        closing, self._consumer, self.next_offsets = self._consumer, None, {}
+        if closing is not None:
+            call_best_effort(closing.close)

@@ -1,4 +1,4 @@
-"""Notices when a topic is deleted, or deleted and created again.
+"""Notices when a topic is deleted, or deleted and created again, and when a broker is gone.
 
 librdkafka keeps its position when a topic's id changes, and would go on in the middle of the new topic. But it pauses
 for half a second (`fetch.error.backoff.ms`) on finding the old one gone. So a message that comes soon after the id was
@@ -24,6 +24,12 @@ class TopicWatch:
         self._config, self._topics, self._names, self._clock = config, topics, names, clock
         self._confirmed_at = clock()
         self.ids = self._read_ids()
+        self._brokers = topics.brokers() or set()
+
+    def has_lost_a_broker(self) -> bool:
+        """A transactional producer whose coordinator has left the cluster can hang, where a new one would not."""
+        alive = self._topics.brokers()
+        return alive is not None and not alive >= self._brokers
 
     def confirm(self) -> None:
         """Raise RetriableError unless the topics are those that they were. Blocks on Kafka a few times a second."""

@@ -29,6 +29,12 @@ log = logging.getLogger(__name__)
 
 _NO_ID = "A" * 22  # what brokers before Kafka 2.8 give
 _EARLIEST, _LATEST = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
+# librdkafka does not repeat a request for a group's offsets when the coordinator moves, so each one gets little time.
+_OFFSET_FETCH_TIMEOUT = 3.0
+_ASK_AGAIN = (
+    *(KafkaError.NOT_COORDINATOR, KafkaError.COORDINATOR_LOAD_IN_PROGRESS, KafkaError.COORDINATOR_NOT_AVAILABLE),
+    *(KafkaError.UNSTABLE_OFFSET_COMMIT, KafkaError._WAIT_COORD, KafkaError._TRANSPORT, KafkaError._TIMED_OUT),
+)
 _SETTING_REFUSED = (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION, KafkaError.INVALID_REQUEST)
 
 
@@ -68,6 +74,13 @@ class Topics:
         """The demo's embedded broker has none, so it describes nothing."""
         metadata = self._metadata()
         return metadata.controller_id in metadata.brokers
+
+    def brokers(self) -> set[int] | None:
+        """The ids of the brokers that the controller holds to be alive, or None if no broker says at once."""
+        try:
+            return set(self._admin.list_topics(self._config.models_topic, timeout=1.0).brokers)
+        except KafkaException:
+            return None
 
     def partitions(self) -> dict[str, int]:
         """The partition count of every topic. Raises BrokerError if Kafka is out of reach."""
@@ -250,9 +263,15 @@ def watermarks(reader: Consumer, topic: str, partition: int) -> tuple[int, int]:
 
 def committed(reader: Consumer, topic: str, partitions: Sequence[int]) -> dict[int, TopicPartition]:
     """The group's offsets, where it has any. Waits for open transactions that hold some."""
-    if not partitions:
-        return {}
-    offsets = reader.committed([TopicPartition(topic, partition) for partition in partitions], timeout=3 * TIMEOUT)
-    if failed := [each.error for each in offsets if each.error]:
-        raise KafkaException(failed[0])
-    return {each.partition: each for each in offsets if each.offset >= 0}
+    wanted, deadline = [TopicPartition(topic, partition) for partition in partitions], time.monotonic() + 3 * TIMEOUT
+    while wanted:
+        try:
+            offsets = reader.committed(wanted, timeout=_OFFSET_FETCH_TIMEOUT)
+            if failed := [each.error for each in offsets if each.error]:
+                raise KafkaException(failed[0])
+            return {each.partition: each for each in offsets if each.offset >= 0}
+        except KafkaException as error:
+            if error.args[0].code() not in _ASK_AGAIN or time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+    return {}

@@ -1,5 +1,6 @@
 """A producer's transactions, one at a time."""
 
+import gc
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
@@ -21,17 +22,35 @@ _REMEDIES = {
 
 
 class Transactions:
-    def __init__(self, config: KafkaConfig, transactional_id: str, batch_bytes: int = clients.BATCH_BYTES) -> None:
-        self.producer: Producer = clients.producer(config, transactional_id=transactional_id, batch_bytes=batch_bytes)
-        self._id = transactional_id
+    def __init__(
+        self,
+        config: KafkaConfig,
+        transactional_id: str,
+        batch_bytes: int = clients.BATCH_BYTES,
+        is_futile: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`is_futile` is asked whether to give up, while a call to Kafka is slow."""
+        self._producers = [clients.producer(config, transactional_id=transactional_id, batch_bytes=batch_bytes)]
+        self._id, self._is_futile = transactional_id, is_futile
         self.last: Future[None] = Future()
         """The last transaction that was started in the background."""
         self.last.set_result(None)
 
+    @property
+    def producer(self) -> Producer:
+        return self._producers[0]
+
+    def close(self) -> None:
+        clients.close_clients(self._producers)
+        # The traceback of a call that failed on another thread holds the producer in a cycle.
+        self.last = Future()
+        self.last.set_exception(RetriableError("the producer is closed"))
+        call_best_effort(gc.collect)
+
     def init_transactions(self) -> None:
         """Settle any open transaction under the producer's id. That also fences out a call that was abandoned."""
         try:
-            call_with_timeout(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1)
+            call_with_timeout(partial(self.producer.init_transactions, TIMEOUT), TIMEOUT + 1, self._is_futile)
         except KafkaException as error:
             if (remedy := _REMEDIES.get(error.args[0].code())) is None:
                 raise
@@ -61,10 +80,10 @@ class Transactions:
         self.producer.begin_transaction()
         try:
             produce()
-            call_with_timeout(finish, 2 * TIMEOUT + 1)
+            call_with_timeout(finish, 2 * TIMEOUT + 1, self._is_futile)
         except (KafkaException, RetriableError):
             # This only spares readers the wait: the next session's producer, or the broker's timeout, would abort it.
-            call_best_effort(partial(self.producer.abort_transaction, 1.0))
+            spawn(partial(self.producer.abort_transaction, 1.0))
             raise
         then()
 
