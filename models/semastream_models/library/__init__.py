@@ -1,0 +1,1 @@
+"""What the Learner needs to take data frames and to give them."""

@@ -1,0 +1,83 @@
+"""From a user's data to the rows that an engine takes, with errors that name the row."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semastream_models.errors import MissingValueError, ModelError
+from semastream_models.library.data import Frame
+from semastream_models.numeric.jit import Ints
+from semastream_models.spec.encoding import RowEncoder
+from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.rows import Rows, select
+from semastream_models.spec.values import InvalidEventError, ValueReason, shown
+
+_STRANGER = "\0"
+"""An id that nobody has."""
+
+_PROBLEMS: dict[str, str] = {
+    ValueReason.MISSING_FIELD: "{field!r} holds a value that is missing, in row {row}",
+    ValueReason.NOT_A_NUMBER: "{field!r} must hold numbers, or be declared in `levels`: in row {row} it {detail}",
+    ValueReason.UNKNOWN_LEVEL: (
+        "{value} is not a declared level of {field!r}, in row {row}. List every level in `levels` or in a categorical "
+        "column, or name one in `other` for the rest"
+    ),
+    ValueReason.NOT_BINARY: "the response {field!r} must be 0 or 1: in row {row} it {detail}",
+}
+
+
+class Coded(NamedTuple):
+    """The rows of a frame that lack no value."""
+
+    kept: Ints
+    ids: list[str] | None
+    rows: Rows
+    levels: NDArray[np.object_]
+    """For every row of the frame, its id and then its other levels. They are None where it has none."""
+
+
+def open_frame(spec: ModelSpec, data: object, *, learning: bool) -> Frame:
+    """Check that the columns are there. For predicting, hide the response, and make strangers of missing ids."""
+    frame = Frame(data, spec.fields if learning else spec.needed_fields)
+    covariates = {each.field for each in spec.design.program.inputs}
+    ids = [name for name in dict.fromkeys([*spec.id_fields, *spec.design.group_fields]) if name not in covariates]
+    if learning:
+        wanted = [name for name in spec.response_fields if name not in spec.options.defaults] + spec.required_fields
+    else:
+        wanted = [name for name in spec.required_fields if name not in ids]
+    only_traits = learning and any(name in frame for name in spec.options.remember) and wanted[0] not in frame
+    for name in spec.id_fields if only_traits else wanted:
+        if name not in frame and (frame.names or frame.size):
+            raise ModelError(f"the data have no column {name!r}")
+    if not learning:
+        for name in set(spec.design.response_fields) - set(spec.needed_fields):
+            frame.replace(name, None)
+        for name in ids:
+            if (column := frame.fields.field(name)).absent().any() and name not in spec.options.defaults:
+                frame.replace(name, [_STRANGER if value is None else value for value in column.values()])
+    return frame
+
+
+def encode(encoder: RowEncoder, frame: Frame, *, skip_missing: bool) -> Coded:
+    """Raises ModelError for the first bad value, and for a missing one if no row is without."""
+    ids, rows, faults = encoder.encode(frame.fields)
+    bad = [row for row, (_, error) in faults.items() if error.reason != ValueReason.MISSING_FIELD]
+    if bad or (faults and (not skip_missing or len(faults) == frame.size)):
+        row = min(bad or faults)
+        raise _bad_value(frame, row, *faults[row])
+    levels = np.column_stack([np.full(frame.size, None) if ids is None else np.array(ids, dtype=object), rows.groups])
+    if _STRANGER in "".join(filter(None, levels.flat)):
+        levels[np.vectorize(lambda level: _STRANGER in (level or ""))(levels)] = None
+    if not faults:
+        return Coded(np.arange(frame.size), ids, rows, levels)
+    levels[levels == ""] = None
+    kept = np.delete(np.arange(frame.size), list(faults))
+    return Coded(kept, ids and select(ids, kept), rows.take(kept), levels)
+
+
+def _bad_value(frame: Frame, row: int, field: str, error: InvalidEventError) -> ModelError:
+    value = frame.fields.field(field).take(np.array([row])).values()[0]
+    problem = _PROBLEMS.get(error.reason, "in row {row}, {field} {detail}")
+    kind = MissingValueError if error.reason == ValueReason.MISSING_FIELD else ModelError
+    return kind(problem.format(field=field, value=shown(value), detail=error, row=row))
