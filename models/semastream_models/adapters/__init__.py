@@ -1,0 +1,1 @@
+"""A Learner behind the interfaces of other libraries. Each module needs its library installed."""
