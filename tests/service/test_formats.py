@@ -2,10 +2,12 @@
 
 import base64
 import json
+import time
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from confluent_kafka import Producer
 from confluent_kafka.schema_registry.confluent import meta_pb2
 from confluent_kafka.serialization import IntegerSerializer, StringSerializer
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format
@@ -167,6 +169,7 @@ def test_flattened_change_events():
     sent = [*({"value": ROW | mark} for mark in marks), {"value": ROW, "headers": [("__op", b"u")]}]
     assert fates(decode(sent, envelope="debezium")) == ([0, 1, 2], [], 5)
     assert fates(decode(sent)) == ([0, 1, 2, 3, 7], [], 3)
+    assert decode(sent, LINEAR | {"passthrough": ["__deleted"]}).skipped == 0
 
 
 def test_connects_logical_types_in_json(registry):
@@ -245,6 +248,25 @@ def test_the_time_from_the_timestamp_whatever_the_unit():
     sent = [{"value": ROW | {"at": 1}, "timestamp": 1_700_000_000_250}, {"value": ROW, "timestamp": -1}]
     decoded = decode(sent, TIMED | {"time_unit": "days"}, timestamp_field="at")
     assert (decoded.events["m"].rows.time.tolist(), fates(decoded)[1]) == ([1_700_000_000.25], ["missing_field"])
+
+
+def test_a_worker_reads_debeziums_avro_with_the_key_and_the_timestamp(deploy, registry):
+    events = {"envelope": "debezium", "key_field": "id", "timestamp_field": "at"}
+    model = TIMED | {"passthrough": ["at"]}
+    deployment = deploy({"m": model}, events=events, schema_registry={"url": registry.url})
+    worker = deployment.serve()
+    schema = record("Change", op="string", after=record(x="double", arm="string", y="double"))
+    write, write_key = registry.avro(schema, in_header=True), registry.avro(record("Key", id="long"), field="key")
+    now, producer = int(time.time()), Producer(deployment.client)
+    for op in "rcud":
+        parts = write_key({"id": 7}) | write({"op": op, "after": EVENT})
+        producer.produce(deployment.input, **parts, timestamp=1000 * now)
+    assert producer.flush(30) == 0
+    predictions = [
+        (each["id"], each["n"], datetime.fromisoformat(each["at"]).timestamp()) for each in deployment.predictions()
+    ]
+    assert (predictions, deployment.dead_letters()) == ([("7", 1, now), ("7", 2, now)], [])
+    assert worker.metric("semastream_skipped_total") == 2
 
 
 names = [

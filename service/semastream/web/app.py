@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Annotated, Any
 
 import msgspec
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
@@ -161,6 +161,11 @@ def _add_lookups(router: APIRouter, worker: Worker) -> None:
     async def individual(model: str, individual: str) -> Response:
         """One individual's count, with their effects or class membership."""
         return await answer(Lookups.individual, model, individual)
+
+    @router.get("/models/{model}/held")
+    async def held(model: str, limit: Annotated[int, Query(ge=1, le=1000)] = 100) -> Response:
+        """The latest held events, newest first, with their ids and sources."""
+        return await answer(Lookups.held, model, limit)
 
     @router.get("/models/{model}/groups/{group}/{level:text}")
     async def level(model: str, group: str, level: str) -> Response:

@@ -8,8 +8,9 @@ import numpy as np
 from confluent_kafka import Message
 
 from semastream.codec.events import json_values
+from semastream.codec.events.copies import Copies
 from semastream.codec.events.decoded import Decoded, Events, Reason, Rejection
-from semastream.codec.events.headers import REDRIVE, Headers, Redrive, headers_of, read_redrive
+from semastream.codec.events.headers import headers_of
 from semastream.codec.events.messages import MessageReader, Unwrapped
 from semastream.codec.events.trees import Tree, fields_in
 from semastream.config import Config, EventsConfig, LimitsConfig, ModelConfig
@@ -71,21 +72,10 @@ class Decoder:
 
     def decode_messages(self, messages: Sequence[Message]) -> Decoded:
         """Decode Kafka messages. Raises only RetriableError, while the registry is waited for."""
-        payloads, headers = list(map(Message.value, messages)), headers_of(messages)
-        copies, unwanted, unreadable = self._redriven(headers)
-        for position in (*unwanted, *(each.position for each in unreadable)):
-            payloads[position] = None
-        times = {position: copy.timestamp for position, copy in copies.items()}
-        events = self._messages.add_metadata(self._messages.read_values(payloads, headers), messages, headers, times)
-        return self._decode(
-            Unwrapped(
-                events.parts,
-                events.rejections + unreadable,
-                events.tombstones - len(unwanted) - len(unreadable),
-                events.skipped + len(unwanted),
-            ),
-            {position: copy.models for position, copy in copies.items()},
-        )
+        headers = headers_of(messages)
+        copies = Copies.find(headers, self._deployment, self._backfill or 0)
+        addressees = {position: copy.models for position, copy in copies.own.items()}
+        return self._decode(self._messages.read_messages(messages, headers, copies), addressees)
 
     def decode(self, payloads: Sequence[bytes | None]) -> Decoded:
         """Decode values that have no key, timestamp or headers."""
@@ -94,34 +84,40 @@ class Decoder:
     def decode_fields(self, events: Fields, positions: Ints, addressees: _Addressees | None = None) -> Decoded:
         """Decode events that are already columns, and stood at these positions."""
         forget, usable, rejections = _operations(events, positions)
-        addressed = (
-            {row: addressees[position] for row, position in enumerate(positions.tolist()) if position in addressees}
-            if addressees
-            else {}
-        )
-        accepted, claims, substitutions = {}, {}, {}
+        claims = {name: model.matches(events, forget) & usable for name, model in self._models.items()}
+        unclaimed = ~np.any([~usable, *claims.values()], axis=0)
+        for row in np.flatnonzero(usable & np.isin(positions, list(addressees))) if addressees else ():
+            unclaimed[row] = False
+            self._address(int(row), int(positions[row]), addressees or {}, claims, rejections)
+
+        accepted, substitutions = {}, {}
         for name, model in self._models.items():
-            claims[name] = model.matches(events, forget) & usable
-            claims[name][[row for row, models in addressed.items() if name not in models]] = False
             chosen = np.flatnonzero(claims[name])
             decoded, faults = model.decode(events.take(chosen), positions[chosen], forget[chosen])
             if len(decoded.positions):
                 accepted[name] = decoded
             substitutions.update(model.take_substitutions())
             for at, (field, error) in faults.items():
-                _refuse(
-                    rejections, Rejection(int(positions[chosen[at]]), error.reason, f"{field} {error}", field), name
-                )
-
-        unclaimed = usable & ~np.any([*claims.values(), ~usable], axis=0)
-        for row, models in addressed.items():
-            unclaimed[row] = False
-            for name in models if usable[row] and self._backfill is None else ():
-                if name not in claims or not claims[name][row]:
-                    detail = f"it was redriven for {shown(name)}, and no model of that name takes it"
-                    _refuse(rejections, Rejection(int(positions[row]), Reason.NO_MODEL, detail), name)
+                rejection = Rejection(int(positions[chosen[at]]), error.reason, f"{field} {error}", field)
+                _refuse(rejections, rejection, name)
         unwanted = (self._no_model(int(positions[row]), forget=forget[row]) for row in np.flatnonzero(unclaimed))
         return Decoded(accepted, sorted([*rejections.values(), *unwanted]), substitutions=substitutions)
+
+    def _address(
+        self,
+        row: int,
+        position: int,
+        addressees: _Addressees,
+        claims: dict[str, Flags],
+        rejections: dict[int, Rejection],
+    ) -> None:
+        """Keep a redriven event from all but its own models. One of those that will not take it makes a dead letter."""
+        for name in claims.keys() - addressees[position]:
+            claims[name][row] = False
+        for name in addressees[position]:
+            if self._backfill is None and not (name in claims and claims[name][row]):
+                detail = f"it was redriven for {name}, and no model of that name takes it"
+                _refuse(rejections, Rejection(position, Reason.NO_MODEL, detail), name)
 
     def _decode(self, events: Unwrapped, addressees: _Addressees) -> Decoded:
         parts = (
@@ -129,22 +125,6 @@ class Decoder:
             for positions, tree in events.parts
         )
         return Decoded.join([*parts, Decoded({}, events.rejections, events.tombstones, events.skipped)])
-
-    def _redriven(self, headers: Mapping[int, Headers]) -> tuple[dict[int, Redrive], list[int], list[Rejection]]:
-        """By position: the redriven copies for this decoder, those for others, and those with a broken header."""
-        copies, unwanted, unreadable = {}, [], []
-        for position, own in headers.items():
-            if REDRIVE in own:
-                try:
-                    copy = read_redrive(own[REDRIVE])
-                except InvalidEventError as error:
-                    unreadable.append(Rejection.of(position, error))
-                    continue
-                if copy.deployment == self._deployment and copy.version >= (self._backfill or 0):
-                    copies[position] = copy
-                else:
-                    unwanted.append(position)
-        return copies, unwanted, unreadable
 
     def _no_model(self, position: int, *, forget: bool) -> Rejection:
         detail = "no model has an id in this forget" if forget else "the event matches no model's `when`"

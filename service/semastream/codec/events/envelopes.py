@@ -18,10 +18,11 @@ from semastream_models.runtime import Flags, chosen_values, shown
 ENVELOPE = "_envelope"
 """The field under which an event finds the envelope's own."""
 
+DELETE_MARKS = ["__op", "__deleted"]
 KEYS = {
-    "none": ["__op", "__deleted"],
-    "debezium": ["__op", "__deleted", "op", "before", "after", "source.connector"],
-    "cloudevents": ["__op", "__deleted", "specversion", "data", "data_base64"],
+    "none": DELETE_MARKS,
+    "debezium": [*DELETE_MARKS, "op", "before", "after", "source.connector"],
+    "cloudevents": [*DELETE_MARKS, "specversion", "data", "data_base64"],
 }
 """The fields that each kind of envelope is read by."""
 
@@ -31,7 +32,7 @@ _ATTRIBUTE = "ce_"
 
 
 def without_deletes(part: Part) -> Part:
-    """Drop the rows that Debezium has flattened and marked as deleted. No setting could want them learned."""
+    """Drop the rows that Debezium has flattened and marked as deleted."""
     marked = _is_any_of(part.tree.child("__deleted"), ("true", True)) | _is_any_of(part.tree.child("__op"), ("d",))
     return part.where(~marked)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from semastream.codec.events.logical import Converter, converter
-from semastream.codec.events.trees import Tree
+from semastream.codec.events.trees import Objects, Tree
 from semastream_models.runtime import Flags, Ints
 
 Types = Converter | dict[str, "Types"]
@@ -42,12 +42,13 @@ class _Typed(Tree):
     def values(self) -> list[Any]:
         if not isinstance(self.types, dict):
             return self.types(self.tree.values())
-        columns = {key: _Typed(Tree.child(self.tree, key), types).values() for key, types in self.types.items()}
+        parsed = Objects(self.tree.values())
+        columns = {key: _Typed(parsed.child(key), types).values() for key, types in self.types.items()}
         return [
             value | {key: own[row] for key, own in columns.items() if key in value}
             if isinstance(value, dict)
             else value
-            for row, value in enumerate(self.tree.values())
+            for row, value in enumerate(parsed.objects)
         ]
 
     def copies(self) -> list[Any]:

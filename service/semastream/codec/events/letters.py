@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import msgspec
 from confluent_kafka import Message
 
-from semastream.codec.events.headers import REDRIVE, Redrive, header_list, read_redrive
-from semastream_models.runtime import InvalidEventError
+from semastream.codec.events.copies import REDRIVE, Redrive
+from semastream.codec.events.headers import header_list
 
 
 class Letter(NamedTuple):
@@ -60,9 +60,8 @@ class Letter(NamedTuple):
 
     def copy_headers(self, deployment: str, models: list[str], version: int) -> list[tuple[str, Any]]:
         """The headers of a copy that only these models will learn from."""
-        try:
-            timestamp = read_redrive(dict(self.own_headers)[REDRIVE]).timestamp  # it is a copy itself
-        except (KeyError, InvalidEventError):
-            timestamp = self.message.timestamp()[1] if self.timestamp is None else self.timestamp
+        timestamp = self.message.timestamp()[1] if self.timestamp is None else self.timestamp
+        if earlier := Redrive.read(dict(self.own_headers).get(REDRIVE)):  # it is a copy itself
+            timestamp = earlier.timestamp
         redrive = msgspec.json.encode(Redrive(deployment, tuple(models), version, timestamp))
         return [*(header for header in self.own_headers if header[0] != REDRIVE), (REDRIVE, redrive)]

@@ -7,6 +7,7 @@ import numpy as np
 from confluent_kafka import Message
 
 from semastream.codec.events import envelopes
+from semastream.codec.events.copies import Copies
 from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.events.framing import FramedReader, frame_of
 from semastream.codec.events.headers import KEY_SCHEMA_ID, VALUE_SCHEMA_ID, Headers
@@ -32,16 +33,33 @@ class Unwrapped(NamedTuple):
 
 class MessageReader:
     def __init__(
-        self, names: Iterable[str], limits: LimitsConfig, settings: EventsConfig, registry: "SchemaRegistry | None"
+        self, names: Sequence[str], limits: LimitsConfig, settings: EventsConfig, registry: "SchemaRegistry | None"
     ) -> None:
         """`names` are the fields that are wanted."""
         self._settings = settings
+        self._skips_deletes = not set(names) & set(envelopes.DELETE_MARKS)  # unless they are a model's own data
         self.plain = PayloadReader([*names, *envelopes.KEYS[settings.envelope]], limits)
         self._framed = registry and FramedReader(self.plain, registry)
         self._read_all = (self._framed or self.plain).read_all
 
-    def read_values(self, payloads: Sequence[bytes | None], headers: Mapping[int, Headers]) -> Unwrapped:
+    def read_messages(self, messages: Sequence[Message], headers: Mapping[int, Headers], copies: Copies) -> Unwrapped:
         """Raises RetriableError while the registry is waited for."""
+        payloads, left_out = (
+            list(map(Message.value, messages)),
+            copies.foreign + [each.position for each in copies.unreadable],
+        )
+        for position in left_out:
+            payloads[position] = None
+        times = {position: copy.timestamp for position, copy in copies.own.items()}
+        parts, rejections, tombstones, skipped = self._with_metadata(
+            self.read_values(payloads, headers), messages, headers, times
+        )
+        return Unwrapped(
+            parts, rejections + copies.unreadable, tombstones - len(left_out), skipped + len(copies.foreign)
+        )
+
+    def read_values(self, payloads: Sequence[bytes | None], headers: Mapping[int, Headers]) -> Unwrapped:
+        """The same without keys, timestamps and redriven copies."""
         payloads, unframed = self._with_frames(payloads, headers, VALUE_SCHEMA_ID)
         documents, rejections = _sorted_out([*unframed, *self._read_all(payloads, np.arange(len(payloads)))])
         if self._framed is None:
@@ -50,7 +68,7 @@ class MessageReader:
         parts, refused = _sorted_out(found for part in documents for found in self._events(part, headers))
         return Unwrapped(parts, rejections + refused, tombstones, _count(documents) - _count(parts) - len(refused))
 
-    def add_metadata(
+    def _with_metadata(
         self, events: Unwrapped, messages: Sequence[Message], headers: Mapping[int, Headers], times: Mapping[int, int]
     ) -> Unwrapped:
         """Give events the fields that come from their keys and timestamps. `times` replace some of the timestamps."""
@@ -95,7 +113,7 @@ class MessageReader:
         for each in parts:
             objects = each.tree.is_object()
             yield from each.rejected(~objects, Reason.NOT_AN_OBJECT, NOT_AN_OBJECT)
-            yield envelopes.without_deletes(each.where(objects))
+            yield envelopes.without_deletes(each.where(objects)) if self._skips_deletes else each.where(objects)
 
 
 def _extended(part: Part, extra: Mapping[str, Tree], faults: Mapping[int, Rejection]) -> Found:

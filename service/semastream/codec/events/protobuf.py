@@ -125,13 +125,13 @@ class _Messages(Tree):
     """None where one is absent."""
 
     def values(self) -> list[Any]:
-        if self.absent().all():  # which ends the descent into a recursive type
-            return [None] * len(self.messages)
-        columns = {field.name: self.child(field.name).values() for field in self.descriptor.fields}
-        return [
-            None if message is None else {name: column[row] for name, column in columns.items()}
-            for row, message in enumerate(self.messages)
-        ]
+        values: list[Any] = [None] * len(self.messages)
+        if len(rows := np.flatnonzero(~self.absent())):  # which ends the descent into a recursive type
+            present = self.take(rows)
+            columns = {field.name: present.child(field.name).values() for field in self.descriptor.fields}
+            for at, row in enumerate(rows.tolist()):
+                values[row] = {name: column[at] for name, column in columns.items()}
+        return values
 
     def absent(self) -> Flags:
         return Objects(self.messages).absent()
