@@ -6,6 +6,7 @@ from functools import partial
 from semastream_models.simulate.binary import clicks, mixture, response_rates
 from semastream_models.simulate.counts import visits
 from semastream_models.simulate.multilevel import CORRELATIONS, condition, smart_scale
+from semastream_models.simulate.ratings import ratings
 from semastream_models.simulate.scenario import Scenario
 
 SCENARIOS: dict[str, Callable[..., Scenario]] = {
@@ -14,8 +15,19 @@ SCENARIOS: dict[str, Callable[..., Scenario]] = {
     "ofmlr": mixture,
     "shrinkage": response_rates,
     "logistic": clicks,
+    "ratings": ratings,
     "poisson": visits,
     "negative_binomial": partial(visits, theta=2.0),
 }
 
-__all__ = ["SCENARIOS", "Scenario", "clicks", "condition", "mixture", "response_rates", "smart_scale", "visits"]
+__all__ = [
+    "SCENARIOS",
+    "Scenario",
+    "clicks",
+    "condition",
+    "mixture",
+    "ratings",
+    "response_rates",
+    "smart_scale",
+    "visits",
+]
