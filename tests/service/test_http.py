@@ -41,6 +41,24 @@ def test_lookups_learn_nothing_and_agree_with_the_stream(deploy):
     assert (streamed["n"], streamed["predicted"]) == (asked["n"], pytest.approx(asked["predicted"], abs=0.02))
 
 
+def test_held_events_and_the_levels_of_any_factor(deploy):
+    deployment = deploy({"m": {"formula": "y ~ x + (1 | id) + (1 | shop)"}}, state={"snapshot_interval": 0.2})
+    worker = deployment.serve()
+    sent = [event | {"shop": f"s/{at % 8}"} for at, event in enumerate(events(800, 40))]
+    deployment.produce([*sent, *(sent[0] | {"id": name, "y": 1e9} for name in ("w1", "w2"))], partition=0)
+
+    def ask(path):
+        status, body = worker.get(f"/models/m{path}")
+        return json.loads(body) if status == 200 else status
+
+    wait_for(lambda: (ask("")["n"], ask("")["held"]) == (800, 2), "a snapshot")
+    held = {(each["id"], each["reason"], each["source"]["offset"]) for each in ask("/held")["events"]}
+    assert held == {("w1", "response", 800), ("w2", "response", 801)}
+    assert (ask("/held?limit=1")["held"], len(ask("/held?limit=1")["events"]), ask("/held?limit=0")) == (2, 1, 422)
+    assert (ask("/groups/shop/s/3")["n"], ask("/groups/id/7")["effects"]) == (100, ask("/individuals/7")["effects"])
+    assert [ask("/groups/shop/s9"), ask("/groups/town/s/3")] == [404, 404]
+
+
 def test_slow_clients_are_dropped_and_stall_nothing(deploy):
     deployment = deploy({"m": LINEAR}, http={"request_timeout": 1})
     worker = deployment.serve()
