@@ -13,7 +13,13 @@ from semastream_models.estimators.mixed.blocks import within_blocks
 from semastream_models.estimators.mixed.fit import Fit, Optimum
 from semastream_models.estimators.mixed.layout import KernelLayout, Params, Sums, layouts, scratch, watched_sums
 from semastream_models.estimators.mixed.options import LinearOptions, Start, read_start
-from semastream_models.estimators.mixed.present import criteria, describe_effects, fixed_effects, random_terms
+from semastream_models.estimators.mixed.present import (
+    criteria,
+    describe_effects,
+    fixed_effects,
+    random_terms,
+    response_scale,
+)
 from semastream_models.estimators.mixed.report import report
 from semastream_models.estimators.warnings import Warnings, check_converged, check_groups
 from semastream_models.families.base import likelihood_of
@@ -270,6 +276,7 @@ class Linear(Estimator[LinearOptionsT]):
             **heading,
             "estimate": estimate,
             "family": self.family.name,
+            **response_scale(self.spec),
             **fixed_effects(names, beta, fit.sigma2 * shift @ fit.covariance @ shift.T, fit.used, estimable),
             "group": self.id_field if self.details else None,
             "random_terms": list(self.details),

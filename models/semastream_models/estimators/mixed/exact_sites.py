@@ -1,8 +1,10 @@
 """Sites from the exact posterior of a single effect, for individuals of whom little is known.
 
-Their posterior is skewed, and expectation propagation then understates Φ: by a sixth, with two or three binary events
-each and a Φ of 9. Here each site is the regression of its event's score on η under the exact posterior. By Stein's
-lemma such sites give that posterior's mean and variance, and so the exact likelihood's scores for β and Φ.
+Their posterior is skewed, and expectation propagation then understates Φ: by a sixth with two or three binary events
+each and a Φ of 9, and by as much where ones are rare.
+
+Here each site is the regression of its event's score on η under the exact posterior. By Stein's lemma such sites
+give that posterior's mean and variance, and so the exact likelihood's scores for β and Φ.
 """
 
 import math
@@ -35,9 +37,9 @@ from semastream_models.state.arrays import CLOCK
 from semastream_models.state.decay import decay_factor
 
 # The trapezoid rule, in standard deviations of the Gaussian approximation.
-_GRID = np.linspace(-6.0, 6.0, NODES)
+_GRID = np.linspace(-5.25, 5.25, NODES)
 # The exact posterior pays for itself above this variance of η. It takes β as known, so β must be nearly that.
-_MIN_VARIANCE, _MAX_SHARED_VARIANCE = 1.0, 0.25
+_MIN_VARIANCE, _MAX_SHARED_VARIANCE = 0.3, 0.25
 
 
 @jit_inline

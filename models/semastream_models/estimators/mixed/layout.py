@@ -18,7 +18,7 @@ from semastream_models.state.decay import Decay
 from semastream_models.state.layout import SCALAR, Layout, grid, triangle
 
 _RESPONSE = ("response",)
-NODES = 21
+NODES = 15
 
 _RECORD_BODY, _SUMS_BODY, _PARAMS_BODY = len(RECORD_HEADER), len(SUMS_HEADER), len(PARAMS_HEADER)
 

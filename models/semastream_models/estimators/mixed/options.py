@@ -53,7 +53,7 @@ class SemaOptions(LinearOptions):
 
 
 class GlmmOptions(LinearOptions):
-    recent_events: Annotated[int, Field(ge=0, le=1024)] = 16
+    recent_events: Annotated[int, Field(ge=0, le=1024)] = 32
     """How many of each individual's latest events are stored in their record, so that their sites can be revised."""
 
 

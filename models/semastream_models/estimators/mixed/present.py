@@ -10,9 +10,16 @@ from semastream_models.estimators.mixed.blocks import block_slices
 from semastream_models.numeric.jit import Flags, Floats
 from semastream_models.numeric.matrices import whitener
 from semastream_models.spec.design import GroupingFactor
+from semastream_models.spec.model_spec import ModelSpec
 
 SINGULAR = 1e-8
 """A fit is singular if some direction of the effects adds less than this share of σ². lme4's 1e-4, squared."""
+
+
+def response_scale(spec: ModelSpec) -> Summary:
+    """`scale`, if the response is a function of the fields. A computed proportion or count is on no other scale."""
+    transformed = spec.design.program.response is None and spec.family.support == "real"
+    return {"scale": spec.design.formula.response} if transformed else {}
 
 
 def fixed_effects(names: Sequence[str], beta: Floats, covariance: Floats, used: Flags, estimable: Flags) -> Summary:

@@ -43,6 +43,7 @@ from semastream_models.estimators.mixed.steps import (
     add_row,
     has_doubled,
     information_growth,
+    is_young,
     project,
     renewal_is_due,
     update,
@@ -58,6 +59,8 @@ Revise = Callable[[KernelLayout, Floats, Floats, Params, Workspace], None]
 
 # If a site holds all but this share of the precision of its η, taking it out would leave no digits.
 _MIN_CAVITY = 1e-9
+# Up to so many events, each one revises its record, so that the scores for Φ never lag.
+_YOUNG = 40_000
 
 
 class Kernels(NamedTuple):
@@ -141,7 +144,7 @@ def _learner(family: Likelihood, revise: Revise) -> Learn:
         keeping, response = layout.kept > 0 and batch.slots[row] != NO_SLOT, site.response - offset
         if keeping:
             _keep(layout, state, record, site, batch, row, work)
-        if keeping and has_doubled(record):
+        if keeping and (has_doubled(record) or is_young(state.sums, batch.shards[row], _YOUNG)):
             add_row(layout, record, shard_sums, age, response, site.precision, work)
             revise(layout, record, shard_sums, params, work)
             _restore_z(layout, batch.columns[row], work)

@@ -19,6 +19,8 @@ from semastream_models.numeric.vectors import packed_indices, unpack
 _INDIVIDUALS_PER_PARAMETER = 3.0
 # A step always keeps this share of the fixed-site information, which is positive definite.
 _MAX_SHARE = 0.9
+# Σuu' equals ΣA at the optimum. Where they differ by more than this factor, the scores get less weight.
+_NEAR = 1.2
 
 
 class Scores(NamedTuple):
@@ -40,13 +42,16 @@ class Scores(NamedTuple):
 
     @staticmethod
     def of(products: Floats, working: Floats, fixed: int, excess: float) -> "Scores":
-        """From the sums `scores` and `working`. `excess` is the ratio of Σuu' to ΣA, which is one at the optimum."""
+        """From the sums `scores` and `working`. `excess` is the ratio of Σuu' to ΣA."""
         moments, pairs = unpack(products), packed_indices(len(unpack(working[1:]))).ravel()
         mass, totals = moments[0, 0], moments[0, 1:]
         squares = moments[1:, 1:] - np.outer(totals, totals) / mass
         cross = squares[:fixed, fixed:][:, pairs]
         regression = inverse(squares[:fixed, :fixed]) @ cross
-        trust = max(1.0 - _INDIVIDUALS_PER_PARAMETER * len(totals) / mass, 0.0) * min(excess, 1.0 / excess) ** 2
+        trust = (
+            max(1.0 - (_INDIVIDUALS_PER_PARAMETER * len(totals) / mass) ** 2, 0.0)
+            * min(_NEAR * excess, _NEAR / excess, 1.0) ** 2
+        )
         total = squares[fixed:, fixed:][np.ix_(pairs, pairs)]
         revisable = min(max(working[0] / mass, 0.0), 1.0)
         return Scores(

@@ -5,7 +5,7 @@ import math
 from semastream_models.estimators.mixed.layout import KernelLayout, Params, Workspace
 from semastream_models.estimators.mixed.loop import publisher, row_loop
 from semastream_models.estimators.mixed.records import forget
-from semastream_models.estimators.mixed.steps import Forecast, information_growth, renewal_is_due, update
+from semastream_models.estimators.mixed.steps import Forecast, information_growth, is_young, renewal_is_due, update
 from semastream_models.families.base import Z95
 from semastream_models.families.gaussian import GAUSSIAN
 from semastream_models.numeric.jit import Floats, jit_inline
@@ -14,6 +14,8 @@ from semastream_models.state.decay import DecayStep, events_seen
 
 # Each of the first events is followed by a parameter update. The early ones after them count for more than their share.
 _FIRST_EVENTS, _EARLY_EVENTS, _EARLY_HASTE = 32, 400, 4.0
+# Up to so many events, each one renews its record, so that the moments for the variances never lag.
+_YOUNG = 4000
 
 # With prior weights, a record's `extra` block holds its number of events and the sum of their weights' logarithms.
 WEIGHT_SUMS = ("events", "log weight")
@@ -42,7 +44,8 @@ def _learn(
     shard_sums = state.sums[batch.shards[row]]
     if len(work.extra):
         work.extra[EVENTS], work.extra[LOG_WEIGHT] = 1.0, math.log(weight)
-    update(layout, record, shard_sums, params, age, y, weight, renewal_is_due(layout, record), work)
+    renewing = renewal_is_due(layout, record) or is_young(state.sums, batch.shards[row], _YOUNG)
+    update(layout, record, shard_sums, params, age, y, weight, renewing, work)
     growth = information_growth(ahead, weight * age.weight, params)
     seen = shard_sums[SEEN] if shard_sums[SEEN] >= _EARLY_EVENTS else events_seen(state.sums)
     if seen >= _EARLY_EVENTS:

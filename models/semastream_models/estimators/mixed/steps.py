@@ -18,7 +18,7 @@ from semastream_models.numeric.vectors import (
     spread_out,
     write_outer,
 )
-from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, N
+from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, SEEN, N
 from semastream_models.state.decay import DecayStep, share_in
 
 # Beyond this z'Kz, a rank-one update of K would cancel too many digits.
@@ -39,6 +39,12 @@ def has_doubled(record: Floats) -> bool:
     """Whether the next event is one of a record's first four, or doubles its count since the last such."""
     count = int(record[N]) + 1
     return count <= 4 or count & (count - 1) == 0
+
+
+@jit_inline
+def is_young(sums: Floats, shard: int, events: int) -> bool:
+    """Whether a model has seen fewer events than this, to judge by one shard. It can then afford to renew at each."""
+    return bool(sums[shard, SEEN] * len(sums) < events)
 
 
 @jit_inline
