@@ -1,6 +1,7 @@
-"""The accuracy figures of docs/methods.md."""
+"""The accuracy figures of docs/methods.md. Name sections, such as `sema glmm`, to run only those."""
 
 import os
+import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -9,8 +10,10 @@ import numpy as np
 from benchmarks.paper_tables import show
 from semastream_models import Learner
 from semastream_models.simulate import clicks, mixture, response_rates
+from semastream_models.simulate.counts import visits
 from tests import reference
 from tests.models.streams import log_loss
+from tests.models.test_glmm import as_fit, binary
 
 SHUFFLES = range(10)
 
@@ -24,36 +27,100 @@ def learn(kind, name, formula, shuffle, **options):
 def distances(summary, fit):
     """The worst fixed effect in standard errors, and the worse of the intercept's and the residual variance."""
     fixed = (np.abs(np.array(list(summary["fixed"].values())) - fit.fixed) / fit.se).max()
-    return fixed, max(abs(summary["phi"][0][0] / fit.phi[0][0] - 1), abs(summary.get("sigma2", 1) / fit.sigma2 - 1))
+    variance = abs(summary["phi"][0][0] - fit.phi[0][0]) / (fit.phi[0][0] or fit.sigma2)
+    return fixed, max(variance, abs(summary["sigma2"] / fit.sigma2 - 1))
+
+
+def fitted(model, data, *, keep_events=False):
+    learner = Learner(**model)
+    if keep_events:
+        learner.engine.keep_events()
+    learner.learn(data)
+    return learner
 
 
 def sema():
-    rows = []
+    def row(name, formula, frames, fits):
+        learners = [
+            fitted({"kind": "sema", "formula": formula, "levels": reference.levels(each, formula)}, each)
+            for each in frames
+        ]
+        gap = max(abs(learners[0].refit(criterion)["loglik"] - fit.loglik) for criterion, fit in fits.items())
+        first, *shuffled = (distances(each.summary(), fits["ml"]) for each in learners)
+        live = ["{:.2f}, {:.1%}".format(*each) for each in (first, np.max(shuffled, axis=0))]
+        return [name, f"{len(frames[0]):,}", f"{gap:.0e}", *live]
+
+    orders = [None, *SHUFFLES]
+    rows = [row("iris", reference.IRIS_FORMULA, [reference.iris(seed) for seed in orders], {"ml": reference.IRIS})]
     for name, expected in reference.LINEAR.items():
-        learner, _, frame = learn("sema", name, expected.formula, None)
-        gap = max(abs(learner.refit(each)["loglik"] - getattr(expected, each).loglik) for each in ("ml", "reml"))
-        live = ["", ""]
-        if len(frame) > 1000:
-            shuffled = [
-                distances(learn("sema", name, expected.formula, seed)[0].summary(), expected.ml) for seed in SHUFFLES
-            ]
-            live = [
-                "{:.2f}, {:.1%}".format(*each)
-                for each in (distances(learner.summary(), expected.ml), np.max(shuffled, axis=0))
-            ]
-        rows.append([name, f"{len(frame):,}", f"{gap:.0e}", *live])
+        frames = [reference.data(name, seed) for seed in orders]
+        rows.append(row(name, expected.formula, frames, {"ml": expected.ml, "reml": expected.reml}))
     show(["Data", "Rows", "Refit's log-likelihood, off by", "Live, in file order", "Live, worst of 10 shuffles"], rows)
 
 
-def logistic():
+def generalised_distances(summary, fit):
+    """The worst fixed effect in standard errors, then the errors of the worst standard error and the first variance."""
+    fixed, errors = (np.array(list(summary[key].values())) for key in ("fixed", "se"))
+    variance = abs(summary["phi"][0][0] / fit.phi[0][0] - 1) if fit.phi else 0.0
+    return (np.abs(fixed - fit.fixed) / fit.se).max(), np.abs(errors / fit.se - 1).max(), variance
+
+
+def cell(*figures):
+    return "{:.2f}, {:.0%}, {:.0%}".format(*np.max(figures, axis=0))
+
+
+def glmm():
+    def verbal_aggression(_, seed):
+        frame, formula = reference.data("VerbAgg", seed), reference.GLMER_FORMULA
+        return frame, {"kind": "logistic", "formula": formula, "levels": reference.levels(frame, formula)}
+
+    cases = {"VerbAgg": (verbal_aggression, reference.GLMER)}
+    cases |= {name: (reference.generalised, case.fit) for name, case in reference.GENERALISED.items()}
     rows = []
-    for label, shuffles in (("File order", [None]), ("Worst of 10 shuffles", SHUFFLES)):
-        runs = [learn("logistic", "VerbAgg", reference.GLMER_FORMULA, seed) for seed in shuffles]
-        worst = np.max(
-            [(*distances(own.summary(), reference.GLMER), log_loss(frame["r2"], p)) for own, p, frame in runs], axis=0
+    for name, (load, fit) in cases.items():
+        frame, model = load(name, None)
+        learner = fitted(model, frame, keep_events=True)
+        shuffled = [fitted(model, load(name, seed)[0]).summary() for seed in SHUFFLES]
+        groups = [learner.refit()], [learner.summary()], shuffled
+        cells = [cell(*(generalised_distances(summary, fit) for summary in group)) for group in groups]
+        rows.append([name, f"`{model['kind']}`", f"{len(frame):,}", *cells])
+    show(["Data", "Kind", "Rows", "Refit of the file", "Live, in file order", "Live, worst of 10 shuffles"], rows)
+
+
+def sparse_binary():
+    """Live estimates against the refit from every event, where each individual tells little."""
+    model, rows = {"kind": "logistic", "formula": "y ~ x + (1 | id)"}, []
+    for label, shape, seeds in (
+        ("1% ones: 1,000 individuals, 30 events each, Φ = 1", (1000, 30, -5.3, 1.0), 40),
+        ("3,000 individuals, 2 events each, Φ = 2.25", (3000, 2, -0.5, 1.5), 10),
+        ("3,000 individuals, 3 events each, Φ = 9", (3000, 3, -0.5, 3.0), 10),
+        ("1% ones: 300 individuals, 100 events each, Φ = 1", (300, 100, -5.3, 1.0), 10),
+    ):
+        figures, covered = [], 0
+        for seed in range(seeds):
+            learner = fitted(model, binary(*shape, seed=seed), keep_events=True)
+            live = learner.summary()
+            covered += abs(live["fixed"]["(Intercept)"] - shape[2]) < 1.96 * live["se"]["(Intercept)"]
+            if seed < 10:
+                figures.append(generalised_distances(live, as_fit(learner.refit())))
+        rows.append([label, cell(*figures), f"{covered} of {seeds}"])
+    show(["Simulation", "Live against the refit, worst of 10 seeds", "The intercept's interval covers"], rows)
+
+
+def counts():
+    rows = []
+    for label, theta in (("Poisson", None), ("Negative binomial, θ = 2", 2.0), ("Negative binomial, θ = 0.5", 0.5)):
+        scenario = visits(theta=theta)
+        learner, data = Learner(**scenario.model), scenario.draw(100_000)
+        got, summary = learner.learn(data), learner.summary()
+        covered = (got.lower <= data["visits"]) & (data["visits"] <= got.upper)
+        rows.append(
+            [label, f"{covered.mean():.1%}", f"{summary['phi'][0][0]:.3f}", f"{summary['theta']:.3f}" if theta else ""]
         )
-        rows.append([label, f"{worst[0]:.2f}", f"{worst[1]:.1%}", f"{worst[2]:.4f}"])
-    show(["VerbAgg against glmer", "Fixed effects, in standard errors", "Variance", "Log loss"], rows)
+    show(["100,000 events of 1,000 individuals, Φ = 0.5", "Coverage of the 95% intervals", "Φ", "θ"], rows)
+
+
+def calibration():
     scenario = clicks(intercept=-5.3)
     data = scenario.draw(400_000)
     predicted = Learner(**scenario.model).learn(data).predicted
@@ -129,5 +196,6 @@ def shrinkage():
 
 
 if __name__ == "__main__":
-    for section in (sema, logistic, ofmlr, shrinkage):
-        section()
+    for section in (sema, glmm, sparse_binary, counts, calibration, ofmlr, shrinkage):
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            section()

@@ -158,3 +158,67 @@ def test_descriptives_are_exact():
         assert got["correlations"]["y"][name] == pytest.approx(np.corrcoef(y, data[name])[0, 1])
     between = sum((data["arm"] == level).sum() * (y[data["arm"] == level].mean() - y.mean()) ** 2 for level in "abc")
     assert got["eta2"] == {"arm": pytest.approx(between / (3000 * y.var()))}
+
+
+@pytest.mark.parametrize("shuffle", [None, *range(6)])
+def test_live_estimates_on_three_groups_find_the_higher_of_two_peaks(shuffle):
+    learner = Learner("sema", reference.IRIS_FORMULA)
+    learner.learn(reference.iris(shuffle))
+    assert distance(learner.summary(), reference.IRIS) < 0.25
+    np.testing.assert_allclose(learner.summary()["phi"], reference.IRIS.phi, rtol=0.1)
+
+
+@pytest.mark.parametrize("terms", ["(Days || Subject)", "(1 | Subject) + (0 + Days | Subject)"])
+def test_independent_effects_match_lme4(terms):
+    learner = Learner("sema", f"Reaction ~ Days + {terms}")
+    learner.learn(reference.data("sleepstudy", 1))
+    for summary, tolerance in ((learner.refit(), 1e-4), (learner.summary(), 0.03)):
+        np.testing.assert_allclose(summary["phi"], np.diag([584.2657, 33.63265]), rtol=tolerance)
+        assert [(term["group"], term["terms"]) for term in summary["random"]] == [
+            ("Subject", ["(Intercept)"]),
+            ("Subject.1", ["Days"]),
+        ]
+    assert (learner.refit()["loglik"], learner.refit()["aic"]) == pytest.approx((-876.00163, 1762.00326), abs=1e-3)
+    assert "Subject.1  Days" in str(learner)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
+def test_prior_weights_match_lme4_in_any_unit(unit):
+    frame, learner = reference.data("sleepstudy", 1), Learner("sema", "Reaction ~ Days + (Days | Subject)", weights="w")
+    learner.learn(frame.assign(w=unit * (1 + frame["Days"] % 3)))
+    phi, errors = [[643.1307, -14.3576], [-14.3576, 40.14924]], [6.869308, 1.62355]
+    fit = reference.Fit([249.9507, 10.67737], errors, phi, unit * 1011.624, -871.020486)
+    for summary, tolerance in ((learner.refit(), 1e-3), (learner.summary(), 0.05)):
+        assert distance(summary, fit) < tolerance
+        assert (summary["phi"][0][0], summary["sigma2"]) == pytest.approx((phi[0][0], fit.sigma2), rel=tolerance)
+        assert summary["loglik"] == pytest.approx(fit.loglik, abs=10 * tolerance)
+    assert learner.refit("reml")["loglik"] == pytest.approx(-866.771773, abs=1e-3)
+    assert_sums_agree(learner.engine)
+
+
+def test_a_weight_narrows_an_interval():
+    data, learner = stream(6000), Learner("sema", FORMULA, LEVELS, weights="w")
+    data["w"] = np.where(data["x"] > 0, 1.0, 0.04)
+    data["y"] += np.random.default_rng(1).normal(size=6000) * np.sqrt(1 / data["w"] - 1)
+    got = learner.learn(data)
+    covered = ((got.lower < data["y"]) & (data["y"] < got.upper))[1000:]
+    assert [covered[side].mean() for side in (data["x"][1000:] > 0, data["x"][1000:] < 0)] == pytest.approx(
+        [0.95] * 2, abs=0.015
+    )
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_an_offset_is_taken_from_the_response_and_added_to_the_prediction(method):
+    data = stream(300)
+    data["known"] = 100 * (data["x"] - data["x"][0]) ** 2
+    got = Learner("sema", "y ~ x + offset(known) + (1 | id)", method=method).learn(
+        data | {"y": data["y"] + data["known"]}
+    )
+    expected = Learner("sema", "y ~ x + (1 | id)", method=method).learn(data)
+    np.testing.assert_allclose(got.predicted - data["known"], expected.predicted, atol=1e-6)
+
+
+def test_the_report_names_the_scale_of_a_transformed_response():
+    learner = Learner("sema", "log(Reaction) ~ Days + (1 | Subject)")
+    learner.learn(reference.data("sleepstudy"))
+    assert "predictions are on the scale of log(Reaction)" in str(learner)

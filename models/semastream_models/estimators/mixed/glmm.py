@@ -48,8 +48,8 @@ _START_DISPERSION = 1.0
 _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
 # A refit has only a trace of the prior on β, for the sake of separation.
 _REFIT_PRIOR_VARIANCE = 1e5
-# Revising a site takes about so many multiplications beyond those on its columns. Sites get a larger sweep budget.
-_SITE_COST, _SITE_BUDGET = 40, 4
+# Revising a site takes about so many multiplications beyond those on its columns.
+_SITE_COST = 40
 
 
 class Glmm(Linear[GlmmOptions]):
@@ -92,7 +92,7 @@ class Glmm(Linear[GlmmOptions]):
         counts = state.sums.sum(axis=0)
         sites = min(counts[N] / max(counts[INDIVIDUALS], 1.0), self.layout.kept)
         width, size = self.layout.width, len(self.details)
-        self.sweep_cost = int((size * width**2 + (sites + 2) * (width * (width + size) + _SITE_COST)) / _SITE_BUDGET)
+        self.sweep_cost = int(size * width**2 + sites * (width * (width + size) + _SITE_COST))
         return super(Linear, self).sweep_rate(state) if self.details or self.layout.kept else 0.0
 
     def recompute(self, records: Floats, clock: float) -> Floats:

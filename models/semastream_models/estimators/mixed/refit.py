@@ -49,8 +49,9 @@ class Profile:
         """The whitened root of Γ, with `floor` added to its variances."""
         return root(self._back @ gamma @ self._back.T + floor * np.eye(len(self.free)))
 
-    def deviance(self, gamma: Floats) -> float:
-        return self.at(self.root_of(gamma)).deviance
+    def best(self, gammas: list[Floats]) -> Fit:
+        """The fit at the likeliest of these."""
+        return min((self.at(self.root_of(gamma)) for gamma in gammas), key=lambda point: point.deviance).fit
 
     def at(self, half: Floats) -> _Point:
         """The deviance at Γ = half half', and its gradient with respect to `half`."""

@@ -112,10 +112,16 @@ class Sema(Linear[SemaOptions]):
     def converge(self, state: State, slots: Ints) -> None:
         grams, sums = self.refit_data(state)
         if self.events(sums) > len(slots) + self.layout.fixed + 1:
-            profile, now = Profile(self.layout, grams, self.events(sums), self.blocks, "ml"), self.current(state.params)
-            candidates = [now.gamma, *(scale * self.neutral(self.mean_zz(sums)) for scale in _RESTARTS)]
-            self.store(now._replace(gamma=min(candidates, key=profile.deviance)), sums, state.params)
-        super().converge(state, slots)
+            profile, neutral = (
+                Profile(self.layout, grams, self.events(sums), self.blocks, "ml"),
+                self.neutral(self.mean_zz(sums)),
+            )
+            self.store(
+                profile.best([self.current(state.params).gamma, *(scale * neutral for scale in _RESTARTS)]),
+                sums,
+                state.params,
+            )
+            super().converge(state, slots)
 
     def refit(self, state: State, criterion: Criterion) -> Summary:
         grams, sums = self.refit_data(state)
