@@ -44,9 +44,10 @@ _MIN_VARIANCE, _MAX_SHARED_VARIANCE = 0.3, 0.25
 
 @jit_inline
 def needs_exact_sites(layout: KernelLayout, record: Floats, shared_variance: float, work: Workspace) -> bool:
-    if len(layout.z) != 1 or not layout.kept or shared_variance > _MAX_SHARED_VARIANCE:
+    if len(layout.z) != 1 or not layout.kept:
         return False
-    return bool(work.k[0, 0] * work.gz[0, layout.z[0]] > _MIN_VARIANCE * record_parts(layout, record).gram[layout.one])
+    variance = work.k[0, 0] * work.gz[0, layout.z[0]] / record_parts(layout, record).gram[layout.one]
+    return bool(variance > _MIN_VARIANCE and shared_variance < _MAX_SHARED_VARIANCE * (1.0 + variance))
 
 
 @jit_inline

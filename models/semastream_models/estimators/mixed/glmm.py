@@ -42,7 +42,7 @@ from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, INDIVIDUALS, Batch, N, State
 
 # The priors on Φ and on the dispersion are worth so many precisely measured individuals, and events.
-_PHI_PRIOR, _DISPERSION_PRIOR = 2.0, 1.0
+_PHI_PRIOR, _DISPERSION_PRIOR = 1.0, 1.0
 _START_DISPERSION = 1.0
 # A parameter update moves a coefficient by so many of its standard errors, plus so much of η, at most.
 _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
