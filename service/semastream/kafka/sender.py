@@ -1,5 +1,6 @@
 """A producer outside any transaction, that loses nothing silently."""
 
+from collections.abc import Iterable
 from functools import partial
 
 from confluent_kafka import KafkaError, Message
@@ -21,6 +22,16 @@ class Sender:
     def send(self, topic: str, value: bytes, **more: object) -> None:
         with kafka_faults():
             clients.produce(self._producers[0], topic, value, on_delivery=self._delivered, **more)
+
+    def send_many(self, topic: str, messages: Iterable[tuple[bytes, str | bytes | None, int]]) -> None:
+        """Each is a value, a key, and a timestamp in milliseconds or 0 for now. It saves most of what `send` costs."""
+        producer, delivered = self._producers[0], self._delivered
+        with kafka_faults():
+            for value, key, timestamp in messages:
+                try:
+                    producer.produce(topic, value, key, on_delivery=delivered, timestamp=timestamp)
+                except BufferError:
+                    clients.produce(producer, topic, value, key=key, on_delivery=delivered, timestamp=timestamp)
 
     def finish(self, seconds: float = 3 * TIMEOUT) -> None:
         """Block until everything has been acknowledged."""
