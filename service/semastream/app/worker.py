@@ -26,7 +26,7 @@ from semastream.store.redis_store import RedisStateStore
 log = logging.getLogger(__name__)
 
 _STOP_TIMEOUT = 12.0
-_FOLLOW_EVERY, _MEASURE_EVERY = 0.5, 2.0
+_FOLLOW_EVERY, _MEASURE_EVERY = 1.0, 2.0
 
 
 class Worker:

@@ -175,7 +175,8 @@ class ConsumerLoop:
         messages = [] if first is None else self.stage.gather(first, consumer)
         # What a poll returns around a rebalance may belong to the assignment that has ended.
         if not self._rebalanced:
-            self._watch.confirm()
+            if messages:
+                self._watch.confirm()
             self.stage.step(advance(assignment.next_offsets, messages))
             if messages:
                 assignment.batch_limit = min(2 * assignment.batch_limit, self._config.kafka.batch_size)
@@ -222,6 +223,7 @@ class ConsumerLoop:
             self.stage.end(cleanly=cleanly and failure is None)
 
     def _tick(self, consumer: Consumer, assignment: Assignment) -> None:
+        self._watch.confirm()
         assignment.flush()
         self._backoff, self._failing_since = max(self._backoff / 2, _FIRST_BACKOFF), None
         lag = 0
