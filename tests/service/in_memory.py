@@ -9,7 +9,7 @@ from concurrent.futures import Future
 
 from confluent_kafka import Message, TopicPartition
 
-from semastream.app.changes import next_version, with_models
+from semastream.app.changes import expand, next_version
 from semastream.codec.catalogue import CatalogueEntries
 from semastream.config import validate
 from semastream.kafka.assignment import Assignment, advance
@@ -19,7 +19,6 @@ from semastream.metrics import Metrics
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.router import Router
 from semastream.pipeline.updater import Updater
-from semastream.pipeline.versions import LoadedVersion
 from semastream.store.redis_store import ShardHeader, page_field
 
 PARTITIONS = (0, 1)
@@ -85,6 +84,9 @@ class Reader:
     def read(self, count):
         return self._broker.read(self._topic, self.next_offsets, min(count, 3))
 
+    def read_until(self, partition, end):
+        return self._broker.logs[self._topic, partition][self.next_offsets[partition] :]
+
     def fetch(self, partition, offsets):
         return {offset: self._broker.logs[self._topic, partition][offset] for offset in offsets}
 
@@ -131,8 +133,11 @@ class Store:
 
 
 class Catalogue:
-    def __init__(self):
-        self.entries, self.loaded = CatalogueEntries(), None
+    def __init__(self, config):
+        self._config, self.entries, self.loaded = config, CatalogueEntries(), None
+
+    def earlier(self, number):
+        return expand(self._config, self.entries.versions[number])
 
     def newest_number(self):
         return self.entries.newest.number
@@ -178,7 +183,7 @@ class Driven:
 class Pipeline(StageContext):
     def __init__(self, models):
         self.now, self.redis = 1.0, Store()
-        super().__init__(self._config(models), Metrics(), Broker(), Catalogue(), clock=lambda: self.now)
+        super().__init__(config := self._config(models), Metrics(), Broker(), Catalogue(config), clock=lambda: self.now)
         self.change(models)
         self.router = Driven(lambda: Router(self), self.topics)
         self.updater = Driven(lambda: Updater(self), self.topics)
@@ -196,6 +201,9 @@ class Pipeline(StageContext):
     def input_reader(self):
         return Reader(self.topics, self.config.kafka.input_topic)
 
+    def shard_reader(self):
+        return Reader(self.topics, self.config.shard_topic)
+
     def change(self, models, load=True):
         entries = self.catalogue.entries
         version = next_version(entries.newest, self._config(models), ())
@@ -208,9 +216,7 @@ class Pipeline(StageContext):
             self.load()
 
     def load(self):
-        version = self.catalogue.entries.newest
-        configs = (with_models(self.config, each) for each in (version.models, version.models | version.removed))
-        self.catalogue.loaded = LoadedVersion(version.number, *configs, version.backfills)
+        self.catalogue.loaded = expand(self.config, self.catalogue.entries.newest)
 
     def produce(self, events, partition=0):
         for event in events:

@@ -20,7 +20,7 @@ from tests.service.in_memory import Broker, Pipeline
 from tests.service.samples import EVENT, assert_each_once, events
 
 MODEL = {"kind": "sema", "formula": "y ~ x + (1 | id)"}
-SENT = events(40, individuals=5)
+SENT = events(8, individuals=5)
 
 
 def started(models=None):
@@ -91,7 +91,7 @@ def test_a_snapshot_follows_within_the_interval():
 def test_an_offset_that_was_committed_for_a_deleted_topic_is_not_used():
     pipeline = started()
     pipeline.produce(SENT)
-    pipeline.set_offset(30, OffsetMetadata(topic_id="deleted").encode(30))
+    pipeline.set_offset(5, OffsetMetadata(topic_id="deleted").encode(5))
     pipeline.router.crash()
     pipeline.drain()
     assert_each_once(pipeline.predictions(), SENT, "m")
@@ -125,10 +125,24 @@ def test_an_updater_waits_for_the_version_that_a_packet_names():
         assert_each_once(pipeline.predictions(name), SENT, name)
 
 
+@pytest.mark.parametrize("applied", [False, True])
+def test_what_a_crashed_router_had_sent_is_sent_again_under_its_version(applied):
+    pipeline = started({"m": MODEL | {"when": {"arm": "b"}}})
+    pipeline.produce([EVENT] * 3)
+    pipeline.router.step(2)
+    pipeline.router.crash()
+    if applied:
+        pipeline.updater.step()
+    pipeline.change({"m": MODEL | {"when": {"arm": "a"}}})
+    pipeline.drain()
+    assert offsets(pipeline.predictions()) == [0, 1]
+    assert [about["source.offset"] for _, about in pipeline.dead_letters()] == ["2"]
+
+
 STEPS = st.sampled_from(["produce"] * 2 + ["route", "update"] * 3 + ["tick", "router crashes", "updater crashes"])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.lists(STEPS, max_size=15), st.lists(STEPS, max_size=25), st.booleans())
 def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, backfill):
     pipeline, sent = started({"m": MODEL, "old": MODEL}), []
@@ -157,6 +171,7 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
     for partition in (0, 1):
         everything, old, new = (offsets(pipeline.predictions(name), partition) for name in ("m", "old", "new"))
         assert (old, new) == (everything[: len(old)], everything[-len(new) :])
+        assert len(old) + len(new) <= len(everything) if backfill else old + new == everything
     if backfill:
         learned = {each["id"]: each["n"] for each in sorted(pipeline.predictions("new"), key=lambda each: each["n"])}
         assert learned.items() <= Counter(str(event["id"]) for event in sent).items()

@@ -10,6 +10,7 @@ from semastream.codec.catalogue import ModelSettings, SpecVersion
 from semastream.codec.state_schema import StateSchema
 from semastream.config import Config, ModelConfig
 from semastream.errors import FatalError
+from semastream.pipeline.versions import LoadedVersion
 
 
 def settings_of(config: Config) -> dict[str, ModelSettings]:
@@ -23,6 +24,12 @@ def config_digest(config: Config) -> str:
 def with_models(config: Config, models: Mapping[str, ModelSettings]) -> Config:
     """A config with other models."""
     return config.model_copy(update={"models": {name: _model(name, settings) for name, settings in models.items()}})
+
+
+def expand(config: Config, version: SpecVersion) -> LoadedVersion:
+    """A version as the stages use it."""
+    active, with_removed = with_models(config, version.models), with_models(config, version.models | version.removed)
+    return LoadedVersion(version.number, active, with_removed, version.backfills)
 
 
 def _model(name: str, settings: ModelSettings) -> ModelConfig:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import closing
 
 from semastream.app.catalogue import Catalogue
-from semastream.app.changes import config_digest, with_models
+from semastream.app.changes import config_digest, expand
 from semastream.app.proposal import Proposal, propose
 from semastream.codec.catalogue import CatalogueEntries, SpecVersion
 from semastream.config import Config
@@ -44,6 +44,9 @@ class CatalogueFollower:
     @property
     def entries(self) -> CatalogueEntries:
         return self.catalogue.entries
+
+    def earlier(self, number: int) -> LoadedVersion:
+        return expand(self._config, self.entries.versions[number])
 
     def newest_number(self) -> int:
         return self.catalogue.read().newest.number
@@ -84,12 +87,11 @@ class CatalogueFollower:
             self._load(newest)
 
     def _load(self, version: SpecVersion) -> None:
-        active = with_models(self._config, version.models)
-        with_removed = with_models(self._config, version.models | version.removed)
-        for name, model in with_removed.models.items():
+        loaded = expand(self._config, version)
+        for name, model in loaded.with_removed.models.items():
             if self._version is None or self.loaded.with_removed.models.get(name) != model:
                 warm_up(model.spec)
-        self._version, self.loaded = version, LoadedVersion(version.number, active, with_removed, version.backfills)
+        self._version, self.loaded = version, loaded
         self._metrics.version.set(version.number)
         log.info("following version %d of the models: %s", version.number, ", ".join(version.models))
 

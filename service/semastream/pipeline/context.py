@@ -30,5 +30,9 @@ class StageContext:
     def sender(self, batch_bytes: int) -> Sender:
         return Sender(self.config, batch_bytes)
 
+    def shard_reader(self) -> PartitionReader:
+        """It does not wait for open transactions, and so also sees what they will abort."""
+        return PartitionReader(self.config, self.config.shard_topic, {"isolation.level": "read_uncommitted"})
+
     def input_reader(self) -> PartitionReader:
         return PartitionReader(self.config, self.config.kafka.input_topic)

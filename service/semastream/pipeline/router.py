@@ -6,9 +6,9 @@ follow within a second. A batch with dead letters goes in one transaction with i
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import chain, zip_longest
+from itertools import chain, islice, takewhile, zip_longest
 
 from confluent_kafka import Consumer, KafkaException, Message
 
@@ -16,7 +16,7 @@ from semastream.codec.events.decoded import REASONS, Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
 from semastream.errors import RetriableError
-from semastream.kafka.assignment import Assignment, Consumed
+from semastream.kafka.assignment import Assignment, Consumed, advance
 from semastream.kafka.clients import TIMEOUT, produce
 from semastream.kafka.sender import Sender
 from semastream.kafka.stage import IDLE_WAIT, Stage
@@ -26,6 +26,7 @@ from semastream.pipeline.backfill import Backfill
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.dead_letters import DeadLetterCounts, dead_letter
 from semastream.pipeline.packing import BatchPacker, Packed, PacketRun
+from semastream.pipeline.takeover import earlier_version, last_sent_offsets
 from semastream.pipeline.versions import LoadedVersion, VersionTracker
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,8 @@ class Router(Stage):
         self._sender: Sender | None = None
         self._metadata: dict[int, OffsetMetadata] = {}
         self._backfills: list[Backfill] = []
+        self._ended_at: Mapping[int, int] = {}
+        """Where the last assignment ended, if this router then committed all that it had sent."""
         self._rejected = {reason: self._metrics.rejected.labels(reason) for reason in REASONS}
 
     def open_session(self, batch_bytes: int) -> None:
@@ -71,21 +74,47 @@ class Router(Stage):
         return self._context.backpressure.updater_at_work and self._versions.may_work()
 
     def begin(self, assignment: Assignment) -> None:
-        version = self._version = self._versions.begin()
+        self._assignment, version = assignment, self._versions.begin()
         watermarks = self._context.topics.watermarks(self.topic, assignment.partitions)
         self._metadata = input_start.resume(assignment, watermarks, version, self._metrics)
         self._versions.require(max((own.version for own in self._metadata.values()), default=0))
+        assignment.metadata_for = lambda partition, offset: self._metadata[partition].encode(offset)
         switching = [partition for partition, own in self._metadata.items() if own.version != version.number]
+        self._complete_earlier_versions(switching, watermarks, version)
         for own in self._metadata.values():
             input_start.switch(own, version)
-        self._assignment, self._packer = assignment, BatchPacker(version, self._decoder, self._shard_limits)
+        self._use(version)
         self._begin_backfills(version, watermarks)
         # Source ids and the version are committed before any packet bears them, so the next owner goes on with them.
-        assignment.metadata_for = lambda partition, offset: self._metadata[partition].encode(offset)
         assignment.flush()
         if cuts := {partition: assignment.next_offsets[partition] for partition in switching}:
             log.info("router: version %d of the models applies from these offsets: %s", version.number, cuts)
         self._record_input(assignment.topic_id)
+
+    def _use(self, version: LoadedVersion) -> None:
+        self._version, self._packer = version, BatchPacker(version, self._decoder, self._shard_limits)
+
+    def _complete_earlier_versions(
+        self, partitions: Sequence[int], watermarks: Mapping[int, tuple[int, int]], version: LoadedVersion
+    ) -> None:
+        """Route what the last owner sent and did not commit under the version that it used. The cut comes after."""
+        starts = self._assignment.next_offsets
+        doubtful = [at for at in partitions if self._ended_at.get(at) != starts[at] and starts[at] < watermarks[at][1]]
+        last_sent = last_sent_offsets(self._context, version.with_removed) if doubtful else {}
+        for partition in doubtful:
+            own = self._metadata[partition]
+            end = min(last_sent.get(own.source_id, -1) + 1, watermarks[partition][1])
+            if end > starts[partition] and (earlier := earlier_version(self._context.catalogue, own.version, version)):
+                self._use(earlier)
+                self._route_until(partition, end)
+
+    def _route_until(self, partition: int, end: int) -> None:
+        next_offsets = self._assignment.next_offsets
+        self._reader.seek({partition: next_offsets[partition]})
+        messages = takewhile(lambda each: (each.offset() or 0) < end, self._reader.read_until(partition, end))
+        while batch := list(islice(messages, self._assignment.batch_limit)):
+            self._route(advance(next_offsets, batch))
+        self._reader.seek({})
 
     def _begin_backfills(self, version: LoadedVersion, watermarks: Mapping[int, tuple[int, int]]) -> None:
         for partition, own in self._metadata.items():
@@ -112,13 +141,14 @@ class Router(Stage):
 
     def end(self, *, cleanly: bool) -> None:
         self._versions.end()
-        self._backfills = []
+        self._backfills, self._ended_at = [], {}
         self._metrics.backfill_remaining.clear()
         self._reader.close()
         if cleanly:
             # Without this commit, the next owner only has more to repeat.
             with suppress(KafkaException, RetriableError):
                 self._assignment.flush()
+                self._ended_at = self._assignment.committed
             with suppress(RetriableError):
                 self._counts.share(self._dead_letter_counts(), now=True)
 

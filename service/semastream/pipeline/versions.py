@@ -29,6 +29,9 @@ class VersionSource(Protocol):
     def entries(self) -> CatalogueEntries:
         """As last read."""
 
+    def earlier(self, number: int) -> LoadedVersion:
+        """One of the versions in `entries`, to route under. Its kernels may not be compiled."""
+
     def newest_number(self) -> int:
         """Read the catalogue to its end. Blocks on Kafka."""
 
