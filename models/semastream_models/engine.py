@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.event_log import EventLog
+from semastream_models.estimators.warnings import refit_unavailable
 from semastream_models.holding.events import Events, Sources
 from semastream_models.holding.guard import Guard
 from semastream_models.holding.listing import describe_event
@@ -117,8 +118,13 @@ class Engine(Runner):
         """The optimum, from an engine that has every record in memory. The live estimates stay as they are."""
         engine = self._concluded(whole=True)
         if (log := engine.event_log) is not None and log.complete and engine.origin is not None:
-            return _with_held(engine.estimator.refit_events(engine.state, *log.events()), engine.held)
-        return _with_held(engine.estimator.refit(engine.state, criterion), engine.held)
+            fit = engine.estimator.refit_events(engine.state, *log.events())
+        else:
+            fit = engine.estimator.refit(engine.state, criterion)
+        if fit["n"] and fit.get("estimate") != criterion:
+            instead = "the maximum-likelihood estimates" if fit.get("estimate") == "ml" else "the live estimates"
+            fit["warnings"] = [*fit.get("warnings", ()), *refit_unavailable(self.spec.kind, criterion, instead)]
+        return _with_held(fit, engine.held)
 
     def adopt(self, fit: Summary) -> None:
         """Go on from a refit's parameters. The events that the refit judged again are learned first."""
@@ -132,8 +138,7 @@ class Engine(Runner):
 
     def report(self, summary: Summary) -> str:
         """A summary or a refit as text for a person."""
-        text, held = self.estimator.report(summary), summary.get("held")
-        return f"{text}\n\nHeld back as wild, and not part of this fit: {held:,}" if held else text
+        return self.estimator.report(summary)
 
     def _concluded(self, *, whole: bool = False) -> "Engine":
         """The engine as it would be if the stream ended here: a copy, if that would learn any event that is kept."""

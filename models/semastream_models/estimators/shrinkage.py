@@ -11,7 +11,9 @@ import numpy as np
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Estimator, Summary
+from semastream_models.estimators.mixed.report import closing_lines
 from semastream_models.estimators.priors import Z95
+from semastream_models.estimators.warnings import Warnings, check_constant, check_groups
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
 from semastream_models.spec.design import INTERCEPT
 from semastream_models.spec.model_spec import ModelSpec
@@ -21,6 +23,7 @@ from semastream_models.state.arrays import (
     CLOCK,
     COUNT,
     DETAILS,
+    INDIVIDUALS,
     LOWER,
     PARAMS_HEADER,
     POPULATION,
@@ -252,8 +255,15 @@ class Shrinkage(Estimator[ShrinkageOptions]):
             "ml": {"tau2": params[_TAU2] * mean_count},
             "heuristic": {},
         }[self.options.estimator]
-        estimates = {"rate": params[_RATE], **own}
-        return {**heading, "estimator": self.options.estimator, **{key: float(x) for key, x in estimates.items()}}
+        estimates = {key: float(value) for key, value in {"rate": params[_RATE], **own}.items()}
+        return {**heading, "estimator": self.options.estimator, **estimates, "warnings": self._warnings(state)}
+
+    def _warnings(self, state: State) -> Warnings:
+        total = self.total(state)
+        rows, moments = int(total[N]), _Moments._make(total[self.decay.first :].tolist())
+        term = {"group": self.id_field, "levels": int(total[INDIVIDUALS]), "terms": self.details}
+        constant = check_constant(rows, moments.weight, moments.ones, moments.ones)
+        return check_groups(rows, [term], needs_repeats=True) + constant
 
     def individual(self, state: State, slot: int) -> Summary:
         record = state.records[slot]
@@ -270,5 +280,6 @@ class Shrinkage(Estimator[ShrinkageOptions]):
                 f"Formula: {summary['formula']}",
                 f"Number of obs: {number(summary['n'])}, groups: {self.id_field}, {summary['individuals']}\n",
                 table(["", "Estimate"], [("Population rate", summary["rate"]), *own]),
+                *closing_lines(summary),
             ]
         )

@@ -245,6 +245,7 @@ def _step(layout: KernelLayout, state: State, batch: Batch, row: int, work: Work
         _contribute(layout, record, state.sums[shard], -1.0)
         share = age.weight * share_in(layout.decay, state.sums[shard], age.clock)
         _open_event(layout, sums, x, seen, share)
+        sums.responses[int(y)] += share
     for candidate in range(len(layout.places)):
         place, serving = place_of(layout, candidate), candidate == params.best[0]
         if not (learning or serving):

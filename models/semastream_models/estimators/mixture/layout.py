@@ -50,6 +50,7 @@ class Sums(NamedTuple):
     target: Floats  # per candidate, Σ w J (J'θ + y − p) / p(1 − p)
     expansions: Floats  # per class, its members' expansions, weighted by membership
     powers: Floats
+    responses: Floats  # the weight of the zeros, and of the ones
 
 
 class Params(NamedTuple):
@@ -112,7 +113,7 @@ def layouts(
         **{"vote": ["at", "candidate", *labels], "scored_at": SCALAR, "scored": SCALAR},
         **{"scores": grid(candidates, range(2)), "weight": SCALAR, "emphasis": grid(candidates, range(2))},
         **{"information": matrices, "target": theta, "expansions": expansions, "powers": grid(range(2), columns)},
-    )
+    ).extended(2, responses=range(2))
     params = Layout(
         **PARAMS_HEADER, best=SCALAR, labels=labels, theta=theta, covariance=matrices, norms=grid(candidates, range(2))
     )

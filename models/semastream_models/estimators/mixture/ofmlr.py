@@ -23,6 +23,7 @@ from semastream_models.estimators.mixture.layout import (
 from semastream_models.estimators.mixture.report import report
 from semastream_models.estimators.mixture.selection import Standing, challenger, inherit_labels, standing
 from semastream_models.estimators.priors import prior_precision, typical_squares
+from semastream_models.estimators.warnings import Warnings, check_separation, constant_response
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import pack, unpack
@@ -143,7 +144,7 @@ class Ofmlr(Estimator[OfmlrOptions]):
     def recompute(self, records: Floats, clock: float) -> Floats:
         sums = self.blank_sums(records, clock)
         kernels.contribute_all(self.layout, records, sums)
-        sums[self.sums["vote"].start : self.sums["expansions"].start] = sums[self.sums["powers"]] = np.nan
+        sums[self.sums["vote"].start : self.sums["expansions"].start] = sums[self.sums["powers"].start :] = np.nan
         return sums
 
     def update_parameters(self, state: State) -> None:
@@ -230,7 +231,16 @@ class Ofmlr(Estimator[OfmlrOptions]):
             for at, candidate in enumerate(self.candidates)
         ]
         best = candidates[int(parts.best[0])]
-        return {**self.heading(state), "method": self.options.method, "best": best, "candidates": candidates}
+        summary = {**self.heading(state), "method": self.options.method, "best": best, "candidates": candidates}
+        return summary | {"warnings": self._warnings(state, summary["n"])}
+
+    def _warnings(self, state: State, rows: int) -> Warnings:
+        sums, parts = self._totals(state), self._parts(state.params)
+        # Sums from the first release have not counted the responses that they hold.
+        if rows > 1 and not sums.responses.all() and np.isclose(sums.responses.sum(), sums.weight[0]):
+            return constant_response()
+        beta, _ = self._split(parts.theta, self._places[int(parts.best[0])])
+        return check_separation(self.design.fixed.names, np.abs(beta).min(axis=0), 0.0 * beta[0], sums.powers)
 
     def _classes(self, parts: Params, candidate: int, scales: Floats) -> Summary:
         """A candidate's classes in the user's units, in the order of their labels."""

@@ -1,6 +1,7 @@
 """A mixture's summary as text."""
 
 from semastream_models.estimators.base import Summary
+from semastream_models.estimators.mixed.report import closing_lines
 from semastream_models.text import table
 
 
@@ -22,4 +23,4 @@ def report(summary: Summary) -> str:
         lines += [f"\nClass {label}, weight {weight:.3f}:", table(["", "Estimate", "Std. Error"], rows)]
     lines += [f"Class {label} is dead: almost no one belongs to it." for label in best["dead"]]
     lines += [f"Classes {a} and {b} are duplicates: the data do not tell them apart." for a, b in best["duplicates"]]
-    return "\n".join(lines)
+    return "\n".join([*lines, *closing_lines(summary)])
