@@ -19,7 +19,7 @@ from semastream_models.remembering import TraitMemory
 from semastream_models.runner import RecordSource, Runner
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import FREE, HELD, NO_SLOT, State
+from semastream_models.state.arrays import FREE, HELD, NO_SLOT
 
 # To settle held events for a summary, so many records are copied. Of more, only those of the events' individuals are.
 _COPIED_WHOLE = 20_000
@@ -100,13 +100,10 @@ class Engine(Runner):
         events = self._concluded()._held.held()[::-1][:limit]
         return [describe_event(event, self.spec, self._held.scales) for event in events]
 
-    def summary(self, state: State | None = None) -> Summary:
-        """The live estimates, once held events have been judged again. Changes nothing.
-
-        On another thread, pass the state from `globals`. The estimates are then those of that copy.
-        """
-        engine = self._concluded() if state is None else self
-        return _with_held(engine.estimator.summary(state or engine.state), engine.held)
+    def summary(self) -> Summary:
+        """The live estimates, once held events have been judged again. Changes nothing."""
+        engine = self._concluded()
+        return _with_held(engine.estimator.summary(engine.state), engine.held)
 
     def deferred_summary(self) -> Callable[[], Summary]:
         """The summary of a copy of the sums and parameters as they are now, to be worked out on any thread."""
@@ -128,8 +125,12 @@ class Engine(Runner):
 
     def adopt(self, fit: Summary) -> None:
         """Go on from a refit's parameters. The events that the refit judged again are learned first."""
-        self._guard.conclude()
+        self.conclude()
         self.estimator.adopt(self.state, fit)
+
+    def conclude(self) -> None:
+        """Learn for good the early and held events that a summary would count."""
+        self._guard.conclude()
 
     def describe(self) -> Summary | None:
         """Descriptive statistics of the variables, for a kind whose sums hold them."""
@@ -161,7 +162,7 @@ class Engine(Runner):
                 rows, old = self.event_log.events()
                 new = old if self.spec.id_field is None else engine.table.find(self.table.ids[old].tolist())
                 engine.event_log.add(rows, new, np.zeros((len(new), HELD + 1)))
-        return engine if engine._guard.conclude() else self
+        return engine if engine._guard.conclude(self._guard) else self
 
     def individual(self, individual: str) -> Summary | None:
         """The estimates of an individual who is in memory, or None for a stranger."""

@@ -1,10 +1,7 @@
 """Compile the kernels ahead of their first use. `python -m semastream_models.precompile` does so for every kind."""
 
-import numpy as np
-
 from semastream_models.engine import Engine
 from semastream_models.estimators.registry import define
-from semastream_models.holding.warm_up import EARLY_EVENTS
 from semastream_models.simulate import SCENARIOS
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
@@ -12,11 +9,14 @@ from semastream_models.spec.rows import Rows
 
 def warm_up(spec: ModelSpec) -> None:
     """Run every kernel of a model once. What is compiled serves all models of its kind and method."""
-    count = EARLY_EVENTS + 4
-    engine, rows = Engine(spec), Rows.blank(count, len(spec.design.variables), len(spec.design.factors[1:]))
-    rows.y[1::3] = rows.values[1::2] = 1.0
-    rows.y[np.isnan(rows.y)] = 0.0
-    engine.apply(None if spec.id_field is None else ["a", "a", "b", "b"] * (count // 4), rows)
+    engine, rows = Engine(spec), Rows.blank(6, len(spec.design.variables), len(spec.design.factors[1:]))
+    rows.y[:] = 0.0, 1.0, 1.0, 0.0, 1.0, 0.0
+    rows.values[1:] = 1.0
+    ids = None if spec.id_field is None else ["b", "a", "a", "b", "b", "a"]
+    engine.apply(ids, rows)
+    # Until then events are only kept raw, and the kernels that judge them have not run.
+    engine.conclude()
+    engine.apply(ids and ids[-1:], rows.take(slice(-1, None)))
     engine.summary()
     if spec.id_field is not None:
         engine.sweep(engine.table.find(["a"]))

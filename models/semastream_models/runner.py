@@ -120,15 +120,18 @@ class Runner:
         self.estimator.solve(self.state)
 
     def become_copy(self, other: "Runner", slots: Ints) -> None:
-        """Become a copy of another runner of the same model, with only these of its records. This one must be new."""
+        """Take on what another runner of the same model has learned, with only these of its records.
+
+        This one must have learned nothing. Attachments that only one of the two has are left alone.
+        """
         table, original = self.table, other.table
         if other.origin is not None:
             self.anchor(other.origin)
         table.sums[:], table.params[:] = original.sums, original.params
-        for name in table.attachments:
+        for name in table.attachments.keys() & original.attachments.keys():
             for shard in range(len(table.sums)):
                 pages = original.attachments[name].dump_pages(shard, changed_only=False)
                 table.attachments[name].load_pages(shard, {page: stored for page, stored in pages.items() if stored})
-        copies = table.admit(original.ids[slots].tolist(), original.shard_of[slots])
+        copies = self.slots(original.ids[slots].tolist(), original.shard_of[slots])
         table.records[copies] = original.records[slots]
         table.load_attachments(copies, original.dump_attachments(slots))

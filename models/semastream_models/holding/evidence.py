@@ -144,7 +144,8 @@ def unjudged(events: Sequence[KeptEvent], scales: Scales, population: Population
     if not scales.complete:
         return []
     if column != OWN_RESIDUAL:
-        return events if scales.untied(column) < 5 else []
+        frequent = len(events) >= max(RUN, _COVARIATE_SHARE * population.events) and _several(events, population)
+        return events if frequent or scales.untied(column) < 5 else []
     return [event for event in events if _has_unseen_value(event, scales)]
 
 

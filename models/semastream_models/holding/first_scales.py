@@ -5,29 +5,23 @@ from contextlib import suppress
 
 import numpy as np
 
-from semastream_models.holding.events import Events, KeptEvent
 from semastream_models.holding.histograms import OFFSET, OWN_RESIDUAL, WEIGHT
 from semastream_models.holding.scales import Scales, inputs_of
-from semastream_models.holding.warm_up import medians
 from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.vectors import unpack
 from semastream_models.runner import Runner
-from semastream_models.state.arrays import POPULATION, RESIDUAL
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import POPULATION, RESIDUAL, Batch
 
 _BLIND_FORECASTS = 8
 _PRIOR_DEVIATIONS = 30.0
 
 
-def scales_from_events(runner: Runner, scales: Scales, sound: Sequence[KeptEvent], own: Sequence[KeptEvent]) -> None:
-    """Centre the scales on the sound early events of all workers. Learn and count this worker's own."""
-    scales.set_centre(medians(inputs_of(Events.of(sound).rows)))
-    if own:
-        ids, rows, shards, _ = Events.of(own)
-        batch = runner.run(rows, runner.slots(ids, shards), shards)
-        scales.sigma = runner.estimator.sigma(runner.state) or 1.0
-        blind = slice(_BLIND_FORECASTS)
-        batch.out[blind, RESIDUAL], batch.out[blind, POPULATION] = 0.0, rows.y[blind]
-        scales.tally(inputs_of(rows), batch, slice(0, len(own)), own[0].time)
+def scales_from_events(runner: Runner, scales: Scales, rows: Rows, batch: Batch) -> None:
+    """Count the early events that have just been learned. The first forecasts say nothing about residuals."""
+    scales.sigma, blind = runner.estimator.sigma(runner.state) or 1.0, slice(_BLIND_FORECASTS)
+    batch.out[blind, RESIDUAL], batch.out[blind, POPULATION] = 0.0, rows.y[blind]
+    scales.tally(inputs_of(rows), batch, slice(0, len(rows.y)), float(rows.time[0]))
 
 
 def scales_from_sums(runner: Runner, scales: Scales) -> None:

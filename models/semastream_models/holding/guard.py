@@ -10,9 +10,9 @@ from semastream_models.holding.evidence import Population, grouped
 from semastream_models.holding.first_scales import scales_from_events, scales_from_sums
 from semastream_models.holding.histograms import NO_COLUMN, OWN_RESIDUAL, TIME_STEP
 from semastream_models.holding.judge import Belief, Judge
-from semastream_models.holding.scales import ENOUGH_FOR_RESIDUALS
+from semastream_models.holding.scales import ENOUGH_FOR_RESIDUALS, inputs_of
 from semastream_models.holding.store import HeldStore
-from semastream_models.holding.warm_up import WarmUp, sound_events
+from semastream_models.holding.warm_up import WarmUp, medians, sound_events
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.runner import Runner
 from semastream_models.state.arrays import CLOCK, HELD, INDIVIDUALS, NO_SLOT, PREDICTED, SEEN, UPDATED, N
@@ -49,7 +49,7 @@ class Guard:
             first = self._warm_up.apply(events, slots)
             if not self._warm_up.over or np.isnan(events.rows.y).all():
                 return first
-            self._end_warm_up()
+            self._end_warm_up(self._warm_up)
             rest = slice(len(first), None)
             return np.concatenate([first, self._judge(events.take(rest), slots[rest])])
         self._catch_up()
@@ -66,15 +66,21 @@ class Guard:
         self._catch_up()
         return self._runner
 
-    def _end_warm_up(self) -> None:
+    def _end_warm_up(self, warm_up: WarmUp) -> None:
         """Learn the early events that look sound, and judge the others by the scales that those give."""
         runner, sound = self._runner, sound_events(self.store.early(), self._scales)
-        if runner.origin is None:
-            runner.agree_origin(np.array([*sound[0].values, sound[0].y]))
-        own = self._take_early()
-        scales_from_events(runner, self._scales, sound, [event for event in own if event in sound])
+        events, own = Events.of(sound), self._own(sound)
+        self._scales.set_centre(medians(inputs_of(events.rows)))
+        if runner.source is None and runner.origin is None:
+            scales_from_events(runner, self._scales, events.rows, warm_up.hand_over(runner, events))
+        else:
+            if runner.origin is None:
+                runner.agree_origin(np.array([*sound[0].values, sound[0].y]))
+            if own:
+                ids, rows, shards, _ = Events.of(own)
+                scales_from_events(runner, self._scales, rows, runner.run(rows, runner.slots(ids, shards), shards))
         self._update_limits()
-        self._judge_early([event for event in own if event not in sound])
+        self._judge_early([event for event in self._take_early() if event not in sound])
 
     def _catch_up(self) -> None:
         """Deal with state that another worker, another setting or the first release has left."""
@@ -211,16 +217,16 @@ class Guard:
         self.store.remove(list(learned), judge.slots[rows])
         return learned
 
-    def conclude(self) -> bool:
+    def conclude(self, original: "Guard | None" = None) -> bool:
         """Decide all that is open, as if the stream had ended. Returns whether that changed anything.
 
-        An event whose record is not in memory stays held.
+        An event whose record is not in memory stays held. A copy saves time by naming its `original`.
         """
         early, before, absent = self.store.early(), self.store.total, self.store.take_out_absent()
         if self._warming_up:
             if not early:
                 return False
-            self._end_warm_up()
+            self._end_warm_up((original or self)._warm_up)
         self._catch_up()
         for _ in range(_CONCLUDING_ROUNDS if self.store.total else 0):
             self._update_limits()

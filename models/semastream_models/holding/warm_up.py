@@ -14,7 +14,7 @@ from semastream_models.holding.store import HeldStore
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.runner import Runner
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.state.arrays import HELD
+from semastream_models.state.arrays import HELD, Batch
 
 EARLY_EVENTS = 64
 _FEWEST_TO_JUDGE = 5
@@ -72,6 +72,7 @@ class WarmUp:
         self._runner: Runner | None = None
         self._version = store.early_version
         self._learned: list[KeptEvent] = []
+        self._outs: list[Floats] = []
 
     @property
     def over(self) -> bool:
@@ -83,9 +84,17 @@ class WarmUp:
         if self._runner is None or self._version != self._store.early_version:
             self._runner, self._version = Runner(self._spec, len(self._store.shards), 16), self._store.early_version
             self._learned = sound_events(self._store.early(), self._store.scales)
-            if self._learned:
-                Events.of(self._learned).believe(self._runner)
+            self._outs = [Events.of(self._learned).believe(self._runner)] if self._learned else []
         return self._runner
+
+    def hand_over(self, runner: Runner, sound: Events) -> Batch:
+        """Give the provisional model to a runner that has all shards in memory, which saves learning them again."""
+        provisional = self.runner
+        runner.become_copy(provisional, provisional.table.learned_slots())
+        batch = runner.estimator.batch(sound.rows, runner.slots(sound.ids, sound.shards), sound.shards)
+        batch.out[:] = np.concatenate(self._outs)
+        runner.log(sound.rows, batch, slice(None))
+        return batch
 
     def apply(self, events: Events, slots: Ints) -> Floats:
         """The predictions for as many rows as belong to the warm-up."""
@@ -118,8 +127,9 @@ class WarmUp:
         if wild[-1] == NO_COLUMN:
             out = event.believe(runner)
             self._learned.append(kept)
+            self._outs.append(out)
         else:
-            out = event._replace(rows=event.rows._replace(y=np.full(1, np.nan))).believe(runner)
+            out = self._predict(event._replace(rows=event.rows._replace(y=np.full(1, np.nan))))
             out[0, HELD] = reason_of(int(wild[-1]))
         if self._learned != list(compress(early, wild == NO_COLUMN)):
             self._runner = None
