@@ -28,6 +28,7 @@ def warm_up_every_kind() -> None:
     for scenario in SCENARIOS.values():
         warm_up(define(**scenario(individuals=2).model))
     warm_up(define("sema", "y ~ (1 | id)", method="paper"))
+    warm_up(define("sema", "y ~ x + (1 | id)", remember=["x"]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Learner, ModelError
@@ -17,6 +17,8 @@ MODELS = {
     "sema": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": LEVELS},
     "sema-paper": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": LEVELS, "method": "paper"},
     "logistic": {"kind": "logistic", "formula": "yes ~ x + arm + (1 + x | id)", "levels": LEVELS},
+    "poisson": {"kind": "poisson", "formula": "count ~ x + arm + (1 + x | id)", "levels": LEVELS},
+    "negative_binomial": {"kind": "negative_binomial", "formula": "count ~ x + arm + (1 + x | id)", "levels": LEVELS},
     "ofmlr": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS, "id": "id"},
     "ofmlr-paper": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS, "id": "id", "method": "paper"},
     "shrinkage": {"kind": "shrinkage", "formula": "yes ~ (1 | id)"},
@@ -27,6 +29,10 @@ WITHOUT_ID = {
     "logistic-regression": {"kind": "logistic", "formula": "yes ~ x + arm", "levels": LEVELS},
     "ofmlr-anonymous": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS},
 }
+CROSSED = {
+    "crossed": {"kind": "sema", "formula": "y ~ x + (1 + x | id) + (1 | arm)"},
+    "crossed-poisson": {"kind": "poisson", "formula": "count ~ x + (1 + x | id) + (1 | arm)"},
+}
 DECAYS = {"steady": {}, "by-count": {"half_life": 300}, "by-time": {"half_life": "5h", "time": "at"}}
 
 
@@ -34,8 +40,17 @@ def each(models):
     return pytest.mark.parametrize("model", models.values(), ids=models)
 
 
-keyed, every = each(MODELS), each(MODELS | WITHOUT_ID)
+keyed, every = each(MODELS), each(MODELS | WITHOUT_ID | CROSSED)
 decays = pytest.mark.parametrize("decay", DECAYS.values(), ids=DECAYS)
+
+
+def response_of(model):
+    return model["formula"].split()[0]
+
+
+def error(model, data, predicted):
+    observed = data[response_of(model)]
+    return log_loss(observed, predicted) if response_of(model) == "yes" else np.abs(observed - predicted).mean()
 
 
 def test_the_suite_covers_every_kind():
@@ -56,8 +71,8 @@ def test_predicting_and_summarising_work_before_any_event(model):
 def test_a_prediction_never_depends_on_its_own_response(model):
     for length in (1, 2, 30):
         data = stream(length)
-        other = {**data, "y": data["y"].copy(), "yes": data["yes"].copy()}
-        other["y"][-1], other["yes"][-1] = 1234.5, 1 - other["yes"][-1]
+        other = {**data, "y": data["y"].copy(), "yes": data["yes"].copy(), "count": data["count"].copy()}
+        other["y"][-1], other["yes"][-1], other["count"][-1] = 1234.5, 1 - other["yes"][-1], 1234
         first, second = Learner(**model).learn(data), Learner(**model).learn(other)
         np.testing.assert_allclose(first[1:5], second[1:5], atol=1e-9)
 
@@ -91,10 +106,7 @@ def test_individual_predictions_beat_the_population(model):
     assert (predictions.lower <= predictions.predicted).all()
     assert (predictions.predicted <= predictions.upper).all()
     made = [predictions.updated[1000:], predictions.predicted[1000:], predictions.population[1000:]]
-    errors = [
-        np.abs(data["y"][1000:] - own).mean() if model["kind"] == "sema" else log_loss(data["yes"][1000:], own)
-        for own in made
-    ]
+    errors = [error(model, take(data, slice(1000, None)), own) for own in made]
     assert errors[0] < errors[1] < 0.92 * errors[2]
 
 
@@ -175,7 +187,7 @@ def test_frozen_parameters_stay_while_individuals_learn(model):
     frozen.engine = trained.engine
     stranger = take(data, [0]) | {"id": ["new"]}
     before = frozen.predict(stranger)
-    frozen.learn(data | {"y": data["y"] + 50, "yes": np.ones(3000)})
+    frozen.learn(data | {"y": data["y"] + 50, "yes": np.ones(3000), "count": data["count"] + 20})
     assert frozen.predict(stranger).predicted == before.predicted
     assert frozen.predict(take(data, [0])).predicted > before.predicted
 
@@ -193,6 +205,7 @@ def test_old_data_fades_in_the_individual(model):
     early = take(data, data["id"] == 3) | {
         "y": np.full((data["id"] == 3).sum(), 25.0),
         "yes": np.ones((data["id"] == 3).sum()),
+        "count": np.full((data["id"] == 3).sum(), 12.0),
     }
     gaps = []
     for decay in ({}, {"half_life": 200}):
@@ -203,6 +216,30 @@ def test_old_data_fades_in_the_individual(model):
         asked = learner.predict(early)
         gaps.append(np.abs(asked.predicted - asked.population).mean())
     assert gaps[1] < 0.05 * gaps[0]
+
+
+@each({name: model for name, model in (MODELS | WITHOUT_ID | CROSSED).items() if "paper" not in name})
+@pytest.mark.thorough
+@settings(max_examples=2, phases=[Phase.generate])
+@given(seed=st.integers(0, 2**32))
+def test_wild_events_planted_at_random_leave_the_last_predictions_as_they_were(model, seed):
+    random, data = np.random.default_rng([seed, len(str(model))]), stream(1500, seed=seed)
+    wild = {"at": [1.7e9 + 3650 * 86400, 4e9]} | ({"x": [9999, -999, 1.7e9]} if " x " in model["formula"] else {})
+    wild |= {"y": {"y": [9999, -1e6]}, "count": {"count": [99_999, 1e9]}}.get(response_of(model), {})
+    spoiled = {name: column.copy() for name, column in data.items()}
+    for row in (random.integers(3), random.integers(3, 200), random.integers(200, 900)):
+        field = random.choice(list(wild))
+        spoiled[field][row] = random.choice(wild[field])
+    scores = []
+    for events, held in ((data, 0), (spoiled, 3)):
+        learner = Learner(**model, **DECAYS["by-time"] | {"half_life": "2d"})
+        got, summary = learner.learn(events), learner.summary()
+        assert (summary["n"], summary["held"]) == (1500 - held, held)
+        last = slice(1000, None)
+        scores.append([error(model, take(data, last), got.predicted[last]), (got.upper - got.lower)[last].mean()])
+    # A mixture's intervals depend on which of its candidates serves, and one event more or less can tip that.
+    compared = 1 if model["kind"] == "ofmlr" else 2
+    np.testing.assert_allclose(scores[1][:compared], scores[0][:compared], rtol=0.02)
 
 
 extremes = st.sampled_from([0.0, 1.0, -1.0, 1e-300, 1e-30, 1e15, -1e15, 1.7e9]) | st.floats(-1e15, 1e15)
@@ -219,6 +256,7 @@ def test_no_output_is_ever_nan_or_infinite(model, rows, decay):
         dict(zip(("id", "x", "arm", "y", "yes", "at"), zip(*rows, strict=True), strict=True)),
         Learner(**model, **decay),
     )
+    data["count"] = np.floor(np.abs(data["y"]))
     for _ in range(2):
         predictions = learner.learn(data)
         assert np.isfinite(predictions[:-1]).all()

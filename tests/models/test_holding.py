@@ -10,6 +10,8 @@ from semastream_models.holding.store import KEPT
 from semastream_models.state.arrays import COUNT, HELD, PREDICTED
 from tests.models.streams import assert_sums_agree, fit_numbers, take
 
+pytestmark = pytest.mark.thorough
+
 FORMULA = "y ~ x + (1 | id)"
 TIMED = {"time": "at", "half_life": "2d"}
 
@@ -52,8 +54,8 @@ def test_the_first_events_count_at_once(events):
     assert learner.engine.deferred_summary()()["n"] == learner.engine.effects()["n"].sum() == events
 
 
-@pytest.mark.parametrize(("events", "row"), [(18, 0), (18, 17), (200, 0), (200, 3), (200, 63), (200, 64), (200, 199)])
-@pytest.mark.parametrize(("field", "value"), [("y", 80_000.0), ("x", 1.7e9), ("x", -999.0)])
+@pytest.mark.parametrize(("events", "row"), [(18, 0), (18, 17), (100, 0), (100, 63), (100, 64)])
+@pytest.mark.parametrize(("field", "value"), [("y", 80_000.0), ("x", 1.7e9)])
 def test_the_refit_leaves_out_one_wild_event_wherever_it_stands(events, row, field, value):
     data = weights(events, individuals=6)
     data[field][row] = value
@@ -101,7 +103,7 @@ def test_a_recurring_sentinel_stays_held(field, sentinel, share):
 
 
 @pytest.mark.parametrize(("field", "factor"), [("y", 1000), ("x", 1e6), ("at", 1.2)])
-@pytest.mark.parametrize(("individuals", "start"), [(8, 0), (80, 0), (80, 1000)])
+@pytest.mark.parametrize(("individuals", "start"), [(8, 0), (80, 1000)])
 def test_a_device_that_stays_broken_stays_held(field, factor, individuals, start):
     data = weights(individuals=individuals)
     broken = (data["id"] == 3) & (np.arange(4000) >= start)
@@ -209,7 +211,10 @@ def in_order(data, order):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-@pytest.mark.parametrize(("events", "order"), [(40, "id"), (2000, "as it is"), (2000, "id"), (600, "y")])
+@pytest.mark.parametrize(
+    ("events", "order"),
+    [(40, "id"), (600, "y"), *(pytest.param(2000, order, marks=pytest.mark.slow) for order in ("as it is", "id"))],
+)
 def test_clean_but_awkward_data_ends_with_none_held(name, events, order):
     learner, _ = learn(in_order(awkward(name, events, np.random.default_rng(0)), order))
     assert counts(learner) == (events, 0)

@@ -53,20 +53,19 @@ def lands_plausibly(event: KeptEvent, scales: Scales, population: Population) ->
     return event.column == OWN_RESIDUAL and abs(event.population_residual) <= limit
 
 
+def may_be_jump(event: KeptEvent, scales: Scales, population: Population) -> bool:
+    """Whether an event could belong to its individual's jump. While very few are known, a newcomer may be anywhere."""
+    if not event.count and population.individuals <= _FEW_INDIVIDUALS and event.column != TIME_STEP:
+        return not looks_like_sentinel(event)
+    return lands_plausibly(event, scales, population)
+
+
 def individual_jump(own: Sequence[KeptEvent], scales: Scales, population: Population) -> list[KeptEvent]:
     """One individual's latest events all lie on one side, where an individual could be."""
     last = own[-1]
-    run = [
-        event
-        for event in own
-        if event.count >= last.count - 1 and event.column == last.column and event.excess * last.excess > 0.0
-    ]
-    newcomer = not last.count and population.individuals <= _FEW_INDIVIDUALS and last.column != TIME_STEP
-    if newcomer:
-        run = [event for event in run if not looks_like_sentinel(event)]
-    else:
-        run = [event for event in run if lands_plausibly(event, scales, population)]
-    return run if len(run) >= RUN and run[-1] is last else []
+    alike = [event for event in own if event.column == last.column and event.excess * last.excess > 0.0]
+    run = [event for event in alike if event.count >= last.count - 1 and may_be_jump(event, scales, population)]
+    return run if len(run) >= RUN else []
 
 
 def common_jump(events: Sequence[KeptEvent], population: Population) -> list[KeptEvent]:

@@ -25,6 +25,11 @@ _BELIEVED_SHARE = 0.05
 _CONCLUDING_ROUNDS = 32
 
 
+def _evidence_is_due(held: int) -> bool:
+    """Weighing costs more as more are held, so it is then done less often."""
+    return held % (1 if held <= 16 else 4 if held <= 64 else 16 if held <= 512 else 64) == 0
+
+
 class Guard:
     """Every decision is made at a certain event, so how rows are cut into batches makes no difference."""
 
@@ -137,8 +142,7 @@ class Guard:
         event.seen, event.count = population.events, self._count_of(slot)
         self.store.add(event, slot)
         learned = self._follow_individual(event, slot, population) if event.id is not None else {}
-        total = self.store.total
-        if not learned and total % (1 if total <= 16 else 4 if total <= 64 else 16) == 0:
+        if not learned and _evidence_is_due(self.store.total):
             learned = self._weigh_evidence()
         if event in learned:
             # The forecast stays as it was made, before the response was seen.
@@ -154,7 +158,7 @@ class Guard:
         count, upwards = shard.jumps.get(str(event.id), (-np.inf, False))
         if event.count <= count + _JUMP_LASTS and upwards == (event.excess > 0.0):
             run = [event] if evidence.lands_plausibly(event, self._scales, population) else []
-        elif self.store.counts[slot] >= evidence.RUN:
+        elif self.store.counts[slot] >= evidence.RUN and evidence.may_be_jump(event, self._scales, population):
             own = [each for each in shard.held[-_MOST_WEIGHED:] if each.id == event.id][-_JUMP_LASTS:]
             run = evidence.individual_jump(own, self._scales, population)
         if not run:
