@@ -16,6 +16,7 @@ def test_a_call_that_never_returns_is_abandoned():
     release.set()
 
 
+@pytest.mark.thorough
 def test_a_slow_call_is_abandoned_as_soon_as_it_is_futile():
     release = threading.Event()
     with pytest.raises(RetriableError, match="does not answer"):

@@ -15,6 +15,7 @@ from semastream.kafka.clients import BrokerError
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.kafka.topic_watch import TopicWatch
 from semastream.metrics import Metrics
+from semastream.pipeline.backfill import Throttle
 from semastream.pipeline.stalls import StallMonitor
 from tests.service.in_memory import Broker, Pipeline
 from tests.service.samples import EVENT, assert_each_once, events
@@ -142,6 +143,7 @@ def test_what_a_crashed_router_had_sent_is_sent_again_under_its_version(applied)
 STEPS = st.sampled_from(["produce"] * 2 + ["route", "update"] * 3 + ["tick", "router crashes", "updater crashes"])
 
 
+@pytest.mark.thorough
 @settings(max_examples=15)
 @given(st.lists(STEPS, max_size=15), st.lists(STEPS, max_size=25), st.booleans())
 def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, backfill):
@@ -175,6 +177,20 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
     if backfill:
         learned = {each["id"]: each["n"] for each in sorted(pipeline.predictions("new"), key=lambda each: each["n"])}
         assert learned.items() <= Counter(str(event["id"]) for event in sent).items()
+
+
+def test_a_backfill_gains_in_slices_that_wait_for_the_updaters_and_shrink_when_they_are_slow():
+    pipeline = started()
+    throttle, slices = Throttle(pipeline.config, pipeline.topics, pipeline.clock), []
+    for seconds in (0.01, 0.01, 0.01, 0.8):
+        throttle.spend(throttle.allowance())
+        pipeline.produce([EVENT])
+        pipeline.router.step()
+        assert throttle.allowance() == 0
+        pipeline.now += seconds
+        pipeline.updater.step()
+        slices.append(throttle.allowance())
+    assert slices == pytest.approx([1024, 2048, 4096, 1024], abs=1)
 
 
 def test_an_event_whose_trait_is_unknown_is_dead_lettered_once_and_a_trait_alone_gets_no_prediction():

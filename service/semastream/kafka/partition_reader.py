@@ -35,7 +35,8 @@ class PartitionReader:
         assert consumer is not None
         with kafka_faults():
             first = consumer.poll(timeout)
-            return advance(self.next_offsets, [] if first is None else [first, *consumer.consume(count - 1, 0)])
+            rest = consumer.consume(count - 1, 0) if first is not None and count > 1 else []
+            return advance(self.next_offsets, [] if first is None else [first, *rest])
 
     def read_until(self, partition: int, end: int) -> Iterator[Message]:
         """The messages of the one partition that is being read, at least up to an offset."""

@@ -1,6 +1,6 @@
 """A new model learns from what the input topic still holds, and then joins the others partition by partition.
 
-The router that owns a partition reads it a second time, a slice between each two of its batches. The backfill's offset
+The router that owns a partition reads it a second time, a little after each of its batches. The backfill's offset
 is committed with the partition's own, and never passes it. When it gets there, the model's next event is a live one.
 Both readings have one source id, so the shards drop duplicates as they always do.
 """
@@ -14,14 +14,46 @@ from semastream.config import Config
 from semastream.kafka.assignment import Assignment, Consumed
 from semastream.kafka.partition_reader import PartitionReader
 from semastream.kafka.topics import Topics
-from semastream.metrics import Metrics
+from semastream.pipeline.context import StageContext
 from semastream.pipeline.packing import BatchPacker, PacketRun
 
 log = logging.getLogger(__name__)
 
-# Live packets queue behind a backfill's. So after this many events it waits until the updaters have taken them in.
-_SLICE = 8192
+_LEAST_SLICE, _MOST_SLICE = 512, 16_384
+_SLICE_SECONDS = 0.2
 _REPORT_EVERY = 10.0
+
+
+class Throttle:
+    """Live packets queue behind a backfill's. So it gains on them one slice at a time.
+
+    The next slice waits until the updaters have taken in the last, and is sized to take them a fifth of a second.
+    """
+
+    def __init__(self, config: Config, topics: Topics, clock: Callable[[], float]) -> None:
+        self._config, self._topics, self._clock = config, topics, clock
+        self._slice = self._left = _LEAST_SLICE
+        self._shard_ends: dict[int, tuple[int, int]] = {}
+        self._waiting_since = 0.0
+
+    def allowance(self) -> int:
+        """How many events may be sent now. Blocks on Kafka between slices."""
+        if not self._left and self._updaters_have_caught_up():
+            waited = self._clock() - self._waiting_since
+            wanted = self._slice * min(_SLICE_SECONDS / max(waited, 1e-3), 2)
+            self._slice = self._left = int(min(max(wanted, _LEAST_SLICE), _MOST_SLICE))
+            self._shard_ends = {}
+        return self._left
+
+    def spend(self, count: int) -> None:
+        self._left -= count
+
+    def _updaters_have_caught_up(self) -> bool:
+        topic, shards = self._config.shard_topic, range(self._config.state.shards)
+        if not self._shard_ends:
+            self._waiting_since, self._shard_ends = self._clock(), self._topics.watermarks(topic, shards)
+        done = self._topics.group_offsets(self._config.updater_group, topic, shards)
+        return all(done.get(shard, low) >= high for shard, (low, high) in self._shard_ends.items())
 
 
 class Backfill:
@@ -32,17 +64,13 @@ class Backfill:
         model: str,
         packer: BatchPacker,
         metadata: Mapping[int, OffsetMetadata],
-        config: Config,
-        topics: Topics,
-        metrics: Metrics,
-        clock: Callable[[], float],
+        context: StageContext,
     ) -> None:
         self.model = model
-        self._packer, self._metadata, self._config, self._topics = packer, metadata, config, topics
-        self._metrics, self._clock = metrics, clock
-        self._report_at = clock()
-        self._in_flight = 0
-        self._shard_ends: dict[int, tuple[int, int]] = {}
+        self._packer, self._metadata = packer, metadata
+        self._metrics, self._clock = context.metrics, context.clock
+        self._throttle = Throttle(context.config, context.topics, context.clock)
+        self._report_at = self._clock()
 
     @property
     def offsets(self) -> dict[int, int]:
@@ -52,15 +80,18 @@ class Backfill:
     def remaining(self, assignment: Assignment) -> int:
         return sum(max(assignment.next_offsets[partition] - offset, 0) for partition, offset in self.offsets.items())
 
-    def step(self, assignment: Assignment, reader: PartitionReader, send: Callable[[list[PacketRun]], None]) -> None:
-        """Send the next slice, if the updaters are ready for one, and go live wherever that catches up."""
-        if not self._updaters_are_ready():
+    def step(
+        self, assignment: Assignment, reader: PartitionReader, send: Callable[[list[PacketRun]], None], routed: int
+    ) -> None:
+        """Keep pace with the events just `routed`, gain what the throttle allows, and go live where that is enough."""
+        if not (count := routed + self._throttle.allowance()):
             return
         if reader.next_offsets != self.offsets:
             reader.seek(self.offsets)
         # Only what lies before a committed offset is sent unpublished. So a crash cannot move the cut back over it.
         assignment.flush()
-        live, batch = assignment.next_offsets, reader.read(_SLICE)
+        live, batch = assignment.next_offsets, reader.read(count)
+        self._throttle.spend(max(len(batch.messages) - routed, 0))
         passed = [offset < live[partition] for partition, offset in zip(batch.partitions, batch.offsets, strict=True)]
         if any(passed):
             self._send(Consumed._make(list(compress(column, passed)) for column in batch), send)
@@ -79,7 +110,6 @@ class Backfill:
     def _send(self, batch: Consumed, send: Callable[[list[PacketRun]], None]) -> None:
         packed = self._packer.pack(batch, self._metadata)
         send(packed.runs)
-        self._in_flight += len(batch.messages)
         # A rejection without a model is of an event for other models, or one that got its dead letter the first time.
         if refused := [rejection for rejection in packed.rejections if rejection.models]:
             position, _, detail, *_ = refused[0]
@@ -89,13 +119,3 @@ class Backfill:
             )
         for rejection in refused:
             self._metrics.backfill_skipped.labels(self.model, rejection.reason).inc()
-
-    def _updaters_are_ready(self) -> bool:
-        if self._in_flight >= _SLICE:
-            topic, shards = self._config.shard_topic, range(self._config.state.shards)
-            self._shard_ends = self._shard_ends or self._topics.watermarks(topic, shards)
-            done = self._topics.group_offsets(self._config.updater_group, topic, shards)
-            if any(done.get(shard, low) < high for shard, (low, high) in self._shard_ends.items()):
-                return False
-            self._in_flight, self._shard_ends = 0, {}
-        return True

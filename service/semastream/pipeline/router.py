@@ -119,13 +119,11 @@ class Router(Stage):
     def _begin_backfills(self, version: LoadedVersion, watermarks: Mapping[int, tuple[int, int]]) -> None:
         for partition, own in self._metadata.items():
             own.backfills = {model: max(offset, watermarks[partition][0]) for model, offset in own.backfills.items()}
-        context, behind = self._context, {model for own in self._metadata.values() for model in own.backfills}
+        behind = {model for own in self._metadata.values() for model in own.backfills}
         self._backfills = []
         for model in filter(behind.__contains__, version.config.models):
             packer = BatchPacker(version, self._decoder, self._shard_limits, model)
-            self._backfills.append(
-                Backfill(model, packer, self._metadata, context.config, context.topics, self._metrics, context.clock)
-            )
+            self._backfills.append(Backfill(model, packer, self._metadata, self._context))
 
     def _record_input(self, topic_id: str) -> None:
         known = self._context.catalogue.entries.input_topic_ids.get(self.topic)
@@ -168,7 +166,7 @@ class Router(Stage):
         else:
             self._assignment.flush()
         if self._backfills:
-            self._backfills[0].step(self._assignment, self._reader, self._send)
+            self._backfills[0].step(self._assignment, self._reader, self._send, len(batch.messages))
             for backfill in self._backfills:
                 self._metrics.backfill_remaining.labels(backfill.model).set(backfill.remaining(self._assignment))
             self._backfills = [backfill for backfill in self._backfills if backfill.offsets]
