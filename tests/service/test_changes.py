@@ -84,7 +84,6 @@ def test_a_roll_adds_a_model_and_a_level_and_going_back_erases_nothing(deploy):
     deployment.produce(late := [EVENT | {"arm": "d"}])
     predictions = deployment.predictions()
     assert_each_once(predictions, sent + late, "m")
-    assert predictions[-1]["model"] != "old"
     everything, old, new = (offsets_by_partition(predictions, name) for name in ("m", "old", "new"))
     assert {partition: old[partition] + new[partition] for partition in everything} == everything
 

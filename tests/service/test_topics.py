@@ -160,6 +160,22 @@ def test_every_remedy_for_lost_state_works(here, own_redis, tmp_path, fault, rem
     assert deployment.summary()["models"]["m"]["n"] == kept + 1
 
 
+@pytest.mark.parametrize(("remedy", "kept"), [("delete the key", 200), ("restore", 200), ("reset", 0)])
+def test_every_remedy_for_a_corrupt_snapshot_works(here, own_redis, tmp_path, remedy, kept):
+    deployment = here({"m": LINEAR}, on=own_redis)
+    assert learn(deployment, FIRST).stop() == 0
+    deployment.run("backup", backup := tmp_path / "backup")
+    own_redis.client.hset(f"{deployment.name}:{{{deployment.name}:0}}:m", b"\xffsnapshot", b"\1damaged")
+    refusal = deployment.launch().refusal()
+    if remedy == "delete the key":
+        own_redis.client.delete(re.search(r"the Redis key (\S+)", refusal)[1])
+    else:
+        assert f"`semastream {remedy}" in refusal
+        deployment.run(remedy, backup if remedy == "restore" else "m", "--yes")
+    assert learn(deployment, [EVENT]).stop() == 0
+    assert deployment.summary()["models"]["m"]["n"] == kept + 1
+
+
 def test_a_catalogue_that_was_lost_does_not_let_a_wiped_redis_reset_the_model(here, own_redis):
     deployment = here({"m": LINEAR}, on=own_redis)
     worker, topic = learn(deployment, FIRST), deployment.config.models_topic

@@ -173,8 +173,8 @@ class ConsumerLoop:
             _raise_refusal(None if first is None else first.error())
             return False
         messages = [] if first is None else self.stage.gather(first, consumer)
-        # What a poll returns around a rebalance may belong to the assignment that has ended.
-        if not self._rebalanced:
+        # What a poll returns around a rebalance may belong to the assignment that has ended, or is about to.
+        if not self._rebalanced and self.stage.may_work():
             if messages:
                 self._watch.confirm()
             self.stage.step(advance(assignment.next_offsets, messages))

@@ -4,6 +4,7 @@ Its successor sends those events again. If the models have changed meanwhile, it
 otherwise an event could be learned under the one and dead-lettered under the other.
 """
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
@@ -15,6 +16,10 @@ from semastream.config import Config
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.versions import LoadedVersion, VersionSource
 from semastream.store.snapshot_reader import shard_count
+
+log = logging.getLogger(__name__)
+
+_MOST_SECONDS = 10.0  # the router's group waits meanwhile
 
 
 def earlier_version(catalogue: VersionSource, number: int, current: LoadedVersion) -> LoadedVersion | None:
@@ -46,7 +51,11 @@ def last_sent_offsets(context: StageContext, config: Config) -> Mapping[int, int
                     starts[shard] = min(snapshot.offset, starts.get(shard, snapshot.offset))
                     for source_id, offset in snapshot.last_applied_offsets.items():
                         last[source_id] = max(last[source_id], offset)
+    deadline = context.clock() + _MOST_SECONDS
     for packet in _packets_from(context, starts):
+        if context.clock() > deadline:
+            log.warning("router: the snapshots are too far behind to see what the last owner sent before the change")
+            break
         partitions, offsets = packet.sources()
         for partition, source_id in packet.source_ids.items():
             last[source_id] = int(offsets[partitions == partition].max(initial=last[source_id]))
