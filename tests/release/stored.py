@@ -15,6 +15,7 @@ from tests.release.scenario import NAME
 from tests.servers.process import wait_for
 
 FIXTURES = Path(__file__).with_name("fixtures")
+ENVELOPE_BYTES = 5
 
 
 def save(name, value):
@@ -87,11 +88,13 @@ def _await_end(consumer, partition, end):
 
 
 def _renamed_packet(value, deployment):
-    """A packet names its input topic, behind a format byte and a CRC-32. No other message holds the name."""
-    if NAME.encode() not in value:
-        return value
-    body = _renamed(value[5:], deployment)
-    return value[:1] + struct.pack("<I", zlib.crc32(body)) + body
+    """A packet names its input topic. No other message holds the name."""
+    return in_envelope(_renamed(value[ENVELOPE_BYTES:], deployment)) if NAME.encode() in value else value
+
+
+def in_envelope(body):
+    """Behind the format number 1 and a CRC-32."""
+    return struct.pack("<BI", 1, zlib.crc32(body)) + body
 
 
 def copy_offsets(deployment, group, topic):

@@ -1,10 +1,15 @@
 """What the first release left in Redis, in Kafka and in a backup opens whole, and a worker goes on from it."""
 
+import copy
+
+import msgspec
+import numpy as np
 import pytest
 
+from semastream_models.runtime import Engine
 from tests.release import observing, stored
 from tests.release.comparing import EXACT, assert_kept
-from tests.release.scenario import MODELS, SECTIONS
+from tests.release.scenario import MODELS, NAME, SECTIONS
 
 STATE, SEEN = stored.load("state"), stored.load("seen")
 
@@ -33,6 +38,20 @@ def test_records_and_snapshots_give_the_same_summaries(deploy):
     deployment = deploy(MODELS, **SECTIONS)
     stored.fill_redis(deployment, STATE["redis"])
     assert_summaries_kept(deployment)
+
+
+def test_two_blocks_of_a_layout_that_changed_places_would_be_noticed(deploy):
+    deployment = deploy(MODELS, **SECTIONS)
+    layout = Engine(deployment.config.models["sema"].spec).estimator.layouts.sums
+    hashes = copy.deepcopy(STATE["redis"])
+    fields = hashes[f"{NAME}:{{{NAME}:0}}:sema".encode()]
+    snapshot = msgspec.msgpack.decode(fields[b"\xffsnapshot"][stored.ENVELOPE_BYTES :])
+    sums = np.frombuffer(snapshot["sums"]).copy()
+    sums[layout["b"]], sums[layout["uu"]] = sums[layout["uu"]].copy(), sums[layout["b"]].copy()
+    fields[b"\xffsnapshot"] = stored.in_envelope(msgspec.msgpack.encode(snapshot | {"sums": sums.tobytes()}))
+    stored.fill_redis(deployment, hashes)
+    with pytest.raises(AssertionError, match="differences from the first release"):
+        assert_summaries_kept(deployment)
 
 
 def test_a_backup_gives_the_same_lookups_and_survives_being_written_again(deploy, tmp_path):
