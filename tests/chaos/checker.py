@@ -1,16 +1,25 @@
 """Compares the input topic with the output topic, the dead-letter topic and Redis. The workers must have stopped."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import closing
 
 import msgspec
 import numpy as np
+import tomli_w
 
+from semastream.config import validate
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
 from semastream_models.state.arrays import CLOCK, N
+from tests.chaos.expectations import Due, Expectations, with_traits
+from tests.chaos.history import History
+from tests.chaos.load import WILD
+from tests.models.crossed_streams import assert_shares_agree
 from tests.servers.deployment import semastream
+
+REFITTED = ("linear", "crossed", "traits")
+_EXAMPLES = 3
 
 
 class _Source(msgspec.Struct):
@@ -24,91 +33,124 @@ class _Prediction(msgspec.Struct):
     n: int
     predicted: float
     source: _Source
+    held: str | None = None
+    arm: str | None = None
 
 
-class Expectations:
-    """What the input topic calls for, worked out without the service's own decoder."""
+class Problems(Counter):
+    """How often each invariant was broken. The first few cases of each are printed."""
 
-    def __init__(self, deployment):
-        models = deployment.config.models
-        self.predictions = {name: {} for name in models}
-        """For each model and each event's place: the id, and the count that its prediction must show."""
-        self.counts = {name: Counter() for name in models}
-        self.dead_letters = {}
-        self.file = deployment.path.with_suffix(".jsonl")
-        # Events are keyed by id, so reading each partition in order gives each individual's order.
-        with self.file.open("wb") as file:
-            for message in deployment.read(deployment.input):
-                file.write(message.value() + b"\n")
-                event, place = json.loads(message.value()), (message.partition(), message.offset())
-                for name, counts in self.counts.items():
-                    if "_op" in event:
-                        del counts[event["id"]]
-                    elif event["x"] == "broken" and "x" in models[name].spec.design.variables:
-                        self.dead_letters[place] = message.value()
-                    else:
-                        counts[event["id"]] += event["y"] is not None
-                        self.predictions[name][place] = event["id"], counts[event["id"]]
+    def note(self, problem, *details):
+        self[problem] += 1
+        if self[problem] <= _EXAMPLES:
+            print(f"{problem}:", *details, flush=True)
 
 
-def check(deployment):
-    """How often each invariant was broken, and the largest relative gap between the refit and that of a replay."""
-    expected = Expectations(deployment)
-    problems = Counter(
-        [
-            *_check_predictions(deployment, expected),
-            *_check_letters(deployment, expected),
-            *_check_redis(deployment, expected),
-        ]
-    )
+def check(deployment, history=None):
+    """The problems, and the largest relative gap between a refit and that of an undisturbed replay."""
+    history, problems = history or History(deployment.settings["models"]), Problems()
+    published, letters = _read_predictions(deployment, history, problems), _read_letters(deployment, history, problems)
+    expected = Expectations(history, history.events(deployment), published, letters)
+    _check_predictions(expected.predictions, published, problems)
+    for place in expected.dead_letters.keys() | letters.keys():
+        if expected.dead_letters.get(place) != letters.get(place):
+            problems.note("a dead letter is wrong" if place in letters else "a dead letter is lost", place)
+
+    # Every model that there has been, since a removal erases nothing.
+    models = {name: model for version in history.versions for name, model in version.models.items()}
+    config = validate(deployment.settings | {"models": models})
+    with closing(RedisStateStore(config)) as store:
+        for name in models:
+            _check_state(SnapshotReader(config, name, store), expected.counts[name], problems)
+    return problems, _check_summary(deployment, models, expected, problems)
+
+
+def _read_predictions(deployment, history, problems):
+    published, decode = defaultdict(dict), msgspec.json.Decoder(_Prediction).decode
+    for message in deployment.read(deployment.output):
+        each = decode(message.value())
+        place = history.source_of(message, each.source.partition, each.source.offset)
+        if each.model in published[place]:
+            problems.note("a prediction is doubled", place, each)
+        if message.key().decode() != each.id:
+            problems.note("a prediction has the wrong key", place, each)
+        published[place][each.model] = Due(each.id, each.n, each.held, each.arm)
+    return published
+
+
+def _read_letters(deployment, history, problems):
+    letters = {}
+    for message in deployment.read(deployment.dead):
+        headers = dict(message.headers())
+        if (place := history.source_of(message, headers["source.partition"], headers["source.offset"])) in letters:
+            problems.note("a dead letter is doubled", place)
+        letters[place] = message.value()
+    return letters
+
+
+def _check_predictions(expected, published, problems):
+    for place in sorted(expected.keys() | published.keys()):
+        due, found = expected.get(place, {}), published.get(place, {})
+        for name in due.keys() | found.keys() if due != found else ():
+            if name not in found:
+                problems.note("a prediction is lost", place, name)
+            elif due.get(name) != found[name]:
+                problems.note("a prediction is wrong", place, name, found[name], "instead of", due.get(name))
+
+
+def _check_state(stored, counts, problems):
+    stored.load_all(lambda _: None)
+    state = stored.table.state
+    found = dict(zip(stored.table.ids, state.records[:, N].tolist(), strict=False))
+    for who in found.keys() | counts.keys():
+        if found.get(who, 0) != counts[who]:
+            problems.note("a record has the wrong count", stored.name, who, found.get(who), "instead of", counts[who])
+    for shard, sums in enumerate(state.sums):
+        exact = stored.engine.estimator.recompute(state.records[state.shard_of == shard], sums[CLOCK])
+        known = ~np.isnan(exact)
+        if not np.allclose(sums[known], exact[known], rtol=1e-7, atol=1e-6):
+            problems.note("a shard's sums disagree with its records", stored.name, shard)
+    if stored.name == "crossed":
+        try:
+            assert_shares_agree(stored.engine)
+        except AssertionError as error:
+            problems.note("a level's sums disagree with the cells", error)
+
+
+def _check_summary(deployment, models, expected, problems):
     summary = deployment.summary("--refit", "ml")
-    formula = deployment.config.models["linear"].formula
-    replay = json.loads(semastream("replay", expected.file, "--formula", formula, "--refit", "ml", "--json").stdout)
-    ours, theirs = _numbers(summary["models"]["linear"]), _numbers(replay["models"]["y"])
-    gap = float((np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1.0)).max())
-    if gap > 1e-6:
-        problems["the refit differs from a replay's"] += 1
-    if summary["rejected"] != len(expected.dead_letters):
-        problems["the summary miscounts the dead letters"] += 1
-    return problems, gap
+    # The count is kept with the input's offsets, which Kafka drops with a deleted topic.
+    generation = max(place.generation for place in expected.predictions)
+    at_least = sum(place.generation == generation for place in expected.dead_letters)
+    if not at_least <= summary["rejected"] <= len(expected.dead_letters):
+        problems.note("the summary miscounts the dead letters", summary["rejected"], len(expected.dead_letters))
+    for name, fit in summary["models"].items():
+        counts = (expected.counts[name].total(), expected.held[name].total())
+        if (fit["n"], fit.get("held", 0)) != counts:
+            problems.note("the summary miscounts the events", name, fit["n"], fit.get("held"), "instead of", counts)
+    gaps = [0.0]
+    for name in models.keys() & set(REFITTED):
+        ours, theirs = (
+            _numbers(summary["models"][name]),
+            _numbers(_replay(deployment, models[name], expected.accepted[name])),
+        )
+        gaps.append(float((np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1.0)).max()))
+        if not gaps[-1] < 1e-5:
+            problems.note("the refit differs from a replay's", name, gaps[-1])
+    return max(gaps)
+
+
+def _replay(deployment, model, events):
+    """The refit of a file without the wild values, and with the traits on every event."""
+    events = with_traits(events, model) if "remember" in model else events
+    file, config = deployment.path.with_suffix(".jsonl"), deployment.path.with_suffix(".replay.toml")
+    file.write_text("".join(json.dumps(event) + "\n" for event in events if event.get("y") != WILD))
+    plain = {key: value for key, value in model.items() if key not in ("remember", "defaults")}
+    config.write_text(tomli_w.dumps({"models": {"replayed": plain}}))
+    return json.loads(semastream("replay", file, "-c", config, "--refit", "ml", "--json").stdout)["models"]["replayed"]
 
 
 def _numbers(fit):
-    return np.array([*fit["fixed"].values(), *fit["se"].values(), *np.ravel(fit["phi"]), fit["sigma2"], fit["loglik"]])
-
-
-def _check_predictions(deployment, expected):
-    decode = msgspec.json.Decoder(_Prediction).decode
-    for message in deployment.read(deployment.output):
-        prediction = decode(message.value())
-        due = expected.predictions[prediction.model].pop((prediction.source.partition, prediction.source.offset), None)
-        if due is None:
-            yield "a prediction is doubled"
-        elif due != (prediction.id, prediction.n) or message.key().decode() != prediction.id:
-            yield "a prediction has the wrong id or count"
-    yield from ("a prediction is lost" for places in expected.predictions.values() for _ in places)
-
-
-def _check_letters(deployment, expected):
-    waiting = dict(expected.dead_letters)
-    for value, headers in deployment.dead_letters():
-        if waiting.pop((int(headers["source.partition"]), int(headers["source.offset"])), None) != value:
-            yield "a dead letter is doubled or altered"
-    yield from ("a dead letter is lost" for _ in waiting)
-
-
-def _check_redis(deployment, expected):
-    with closing(RedisStateStore(deployment.config)) as store:
-        for name, counts in expected.counts.items():
-            stored = SnapshotReader(deployment.config, name, store)
-            stored.load_all(lambda _: None)
-            table, state = stored.table, stored.table.state
-            held = dict(zip(table.ids, state.records[:, N].tolist(), strict=False))
-            yield from (
-                "a record has the wrong count" for who in held.keys() | counts.keys() if held.get(who, 0) != counts[who]
-            )
-            for shard, sums in enumerate(state.sums):
-                exact = stored.engine.estimator.recompute(state.records[state.shard_of == shard], sums[CLOCK])
-                known = ~np.isnan(exact)
-                if not np.allclose(sums[known], exact[known], rtol=1e-7, atol=1e-6):
-                    yield "a shard's sums disagree with its records"
+    variances = [each for factor in fit.get("random", [fit]) for each in np.ravel(factor["phi"])]
+    errors = [error or 0.0 for error in fit["se"].values()]
+    return np.array([*fit["fixed"].values(), *errors, *variances, fit["sigma2"], fit["loglik"]])

@@ -1,65 +1,103 @@
-"""The events of a chaos run, and the models that learn them: one of every kind."""
+"""The events of a run, and the models that learn them: one of every kind."""
 
+import itertools
 import json
 import threading
 import time
+from contextlib import contextmanager
 
 import numpy as np
 from confluent_kafka import Producer
 
+ARMS = "abcdefghijklmnop"
+"""The first three are declared. The others are rare, and invalid until a change of the config appends them."""
+
 MODELS = {
-    "linear": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": {"arm": ["a", "b", "c"]}},
+    "linear": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": {"arm": list(ARMS[:3])}},
     "mixture": {"kind": "ofmlr", "formula": "yes ~ x", "id": "id", "classes": [1, 2]},
-    "rates": {"kind": "shrinkage", "formula": "yes ~ (1 | id)"},
+    "rates": {"kind": "shrinkage", "formula": "yes ~ (1 | id)", "passthrough": ["note"]},
     "chances": {"kind": "logistic", "formula": "yes ~ x + (1 | id)"},
+    "visits": {"kind": "poisson", "formula": "count ~ x + (1 | id)"},
+    "calls": {"kind": "negative_binomial", "formula": "count ~ x + (1 | id)"},
+    "crossed": {"kind": "sema", "formula": "y ~ x + (1 | id) + (1 | item)"},
+    "traits": {"kind": "sema", "formula": "y ~ x + age + (1 | id)", "remember": ["age"], "defaults": {"age": 40}},
 }
+
+WILD = 1e6
+"""A value of `y` that every model must hold."""
+
+LARGEST_PREDICTION = 100_000
+"""The output topic's limit. An event's `note` goes beyond it."""
+
+_ITEMS = 60
+_FIRST_WILD = 1000
 
 
 def events(seed, individuals):
-    """An endless stream of (key, value). One in 200 each is broken, lacks a response, or is a forget."""
+    """An endless stream of (key, value), with an oddity in about one event of forty."""
     random = np.random.default_rng(seed)
-    effects = random.normal(size=(individuals, 2)) * [2.0, 0.5]
-    while True:
-        who, x, arm, luck = random.integers(individuals), random.normal(), random.integers(3), random.integers(200)
+    effects, items = random.normal(size=(individuals, 2)) * [2.0, 0.5], random.normal(size=_ITEMS)
+    for number in itertools.count():
+        who, item, arm, luck = (int(random.integers(limit)) for limit in (individuals, _ITEMS, 3, 200))
+        x = random.normal()
         mean = effects[who, 0] + (1 + effects[who, 1]) * x
-        event = {
-            "id": f"p{who}",
-            "x": x,
-            "arm": "abc"[arm],
-            "y": 10 + arm + mean + random.normal(),
-            "yes": random.logistic() < mean / 2,
-        }
-        event["yes"] = bool(event["yes"])
-        oddities = [event | {"x": "broken"}, event | {"y": None, "yes": None}, {"_op": "forget", "id": event["id"]}]
+        event = {"id": f"p{who}", "device": f"d{who}", "item": f"i{item}", "x": x, "arm": ARMS[arm]}
+        event["y"] = 10 + arm + mean + items[item] + random.normal()
+        event["yes"] = bool(random.logistic() < mean / 2)
+        event["count"] = int(random.poisson(np.exp(1 + mean / 5) * random.gamma(8, 1 / 8)))
+        if random.random() < 0.2:
+            event["age"] = int(random.integers(18, 80))
+        oddities = [
+            event | {"x": "broken"},
+            event | dict.fromkeys(["y", "yes", "count"]),
+            {"_op": "forget", "id": event["id"]},
+            event | {"arm": ARMS[3 + item % len(ARMS[3:])]},
+            event | ({"y": WILD} if number > _FIRST_WILD else {}),
+        ]
+        if number % 5000 == 1500:
+            event["note"] = random.bytes(LARGEST_PREDICTION * 3 // 4).hex()
         yield event["id"], json.dumps(oddities[luck] if luck < len(oddities) else event).encode()
 
 
 class Load(threading.Thread):
-    """Produces at a steady rate until `finish`, and then at once whatever is still missing from the total."""
+    """Produces at a steady rate while it is entered."""
 
-    def __init__(self, deployment, seed, total, rate, individuals):
+    def __init__(self, deployment, seed, rate, individuals):
         super().__init__(daemon=True)
         self.sent = 0
-        self._producer = Producer(deployment.client | {"enable.idempotence": True, "reconnect.backoff.max.ms": 500})
-        self._topic, self._events, self._total, self._rate = deployment.input, events(seed, individuals), total, rate
-        self._finishing = threading.Event()
+        self._deployment, self._events, self._rate = deployment, events(seed, individuals), rate
+        self._producing, self._finishing = threading.Lock(), threading.Event()
+        self._connect()
 
-    def run(self):
-        started = time.monotonic()
-        while not self._finishing.wait(0.02):
-            self._produce_until((time.monotonic() - started) * self._rate)
+    def _connect(self):
+        self._producer = Producer(
+            self._deployment.client | {"enable.idempotence": True, "reconnect.backoff.max.ms": 500}
+        )
 
-    def finish(self):
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, failure, *_):
         self._finishing.set()
         self.join()
-        self._produce_until(self._total)
-        assert self._producer.flush(120) == 0
+        assert failure or self._producer.flush(120) == 0
 
-    def _produce_until(self, count):
-        while self.sent < count:
-            key, value = next(self._events)
-            while len(self._producer) > 90_000:
-                self._producer.poll(0.1)
-            self._producer.produce(self._topic, value, key)
-            self.sent += 1
-        self._producer.poll(0)
+    def run(self):
+        last = time.monotonic()
+        while not self._finishing.wait(0.05):
+            with self._producing:
+                due = round(min(time.monotonic() - last, 1.0) * self._rate)
+                last = time.monotonic()
+                for key, value in itertools.islice(self._events, due):
+                    self._producer.produce(self._deployment.input, value, key)
+                self._producer.poll(0)
+                self.sent += due
+
+    @contextmanager
+    def paused(self):
+        """Deliver all that was produced, and go on afterwards with a new producer."""
+        with self._producing:
+            assert self._producer.flush(120) == 0
+            yield
+            self._connect()

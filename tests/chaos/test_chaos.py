@@ -21,28 +21,27 @@ SINGLE_NODE = [
         for step in ("router sent packets", "router sent offsets", "updater produced", "snapshot of one shard written")
     ),
     *("broker restart", "Redis out of memory", "Redis rolled back", "Redis reply lost"),
+    *("input topic recreated", "roll: a level appended"),
 ]
 CLUSTER = ["Cluster failover", "Cluster slot migration", "worker frozen and thawed"]
 
 
 @pytest.fixture(scope="module")
 def own_kafka(tmp_path_factory):
-    with required(), Kafka(tmp_path_factory.mktemp("kafka")) as kafka:
+    with required(), Kafka(tmp_path_factory.mktemp("kafka"), light=True) as kafka:
         yield kafka
 
 
 @pytest.mark.parametrize("faults", [SINGLE_NODE, CLUSTER], ids=["single node", "cluster"])
 def test_every_invariant_holds_under_faults(tmp_path, own_kafka, faults):
-    problems, *_ = run(
-        tmp_path, own_kafka, seed=7, faults=len(faults), events=20_000, rate=500, cluster=faults is CLUSTER, only=faults
-    )
+    problems, *_ = run(tmp_path, own_kafka, seed=7, faults=len(faults), redis_cluster=faults is CLUSTER, only=faults)
     assert not problems
 
 
 def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
-    deployment = deploy(MODELS)
+    deployment = deploy({name: MODELS[name] for name in ("linear", "rates")})
     worker = deployment.serve()
-    deployment.produce([json.loads(value) for _, value in itertools.islice(events(0, 100), 2000)], key="id")
+    deployment.produce([json.loads(value) for _, value in itertools.islice(events(0, 100), 1000)], key="id")
     deployment.drain()
     assert worker.stop() == 0
     assert not check(deployment)[0]

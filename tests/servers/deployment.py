@@ -8,7 +8,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import tomli_w
@@ -164,14 +164,26 @@ class Deployment:
         )
 
     def _through(self, group, topic):
-        with closing(Consumer(self.client | {"group.id": group, "isolation.level": "read_uncommitted"})) as consumer:
-            numbers = consumer.list_topics(topic, timeout=30).topics[topic].partitions
-            partitions = [TopicPartition(topic, number) for number in numbers]
+        with self._inspector(group, topic) as (consumer, partitions):
             ends = [consumer.get_watermark_offsets(partition, timeout=30)[1] for partition in partitions]
             return all(
                 max(each.offset, 0) >= end
                 for each, end in zip(consumer.committed(partitions, timeout=30), ends, strict=True)
             )
+
+    def committed_offsets(self, group, topic):
+        with self._inspector(group, topic) as (consumer, partitions):
+            return {each.partition: max(each.offset, 0) for each in consumer.committed(partitions, timeout=30)}
+
+    def end_offsets(self, topic):
+        with self._inspector("reader", topic) as (consumer, partitions):
+            return {each.partition: consumer.get_watermark_offsets(each, timeout=30)[1] for each in partitions}
+
+    @contextmanager
+    def _inspector(self, group, topic):
+        with closing(Consumer(self.client | {"group.id": group, "isolation.level": "read_uncommitted"})) as consumer:
+            numbers = consumer.list_topics(topic, timeout=30).topics[topic].partitions
+            yield consumer, [TopicPartition(topic, number) for number in numbers]
 
     def predictions(self):
         """All the predictions, once the workers are through."""

@@ -96,7 +96,7 @@ class KafkaCluster:
     def elect_preferred_leaders(self):
         """Give a broker that has come back its partitions again, as Kafka does by itself every five minutes."""
         admin = self._admin()
-        admin.elect_leaders(ElectionType.PREFERRED, request_timeout=30).result()
+        admin.elect_leaders(ElectionType.PREFERRED).result()
 
 
 def _listeners(ports):

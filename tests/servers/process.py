@@ -33,13 +33,13 @@ def free_port():
             return port
 
 
-def wait_for(condition, what, timeout=60.0):
+def wait_for(condition, what, timeout=60.0, pause=0.05):
     """Poll until the condition gives something true, and return that."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout:.0f} s for {what() if callable(what) else what}")
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 
