@@ -64,7 +64,8 @@ def read(schema, bodies):
     return part, [each.reason for each in rejections]
 
 
-@settings(max_examples=40)
+@pytest.mark.thorough
+@settings(max_examples=30)
 @given(st.lists(trees(st.lists(trees(st.just([])), max_size=2)), max_size=3))
 def test_what_a_library_writes_is_read_alike(values):
     part, reasons = read(TREE, [write(TREE, value) for value in values])

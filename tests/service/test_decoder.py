@@ -229,6 +229,7 @@ def decode_with_the_library(decoder, payload, position):
     return Decoded({}, []) if event is None else decoder.decode_fields(fields_of([event]), np.array([position]))
 
 
+@pytest.mark.thorough
 @settings(max_examples=600)
 @given(st.lists(objects | mangled | st.binary(max_size=12) | st.none(), min_size=1, max_size=5))
 def test_any_bytes_are_accounted_for_and_fare_in_a_scanned_batch_as_they_do_alone(payloads):

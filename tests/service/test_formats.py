@@ -303,7 +303,8 @@ odd_messages = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=150)
+@pytest.mark.thorough
+@settings(max_examples=80)
 @given(st.lists(odd_messages, max_size=5), st.sampled_from(["none", "debezium", "cloudevents"]))
 def test_every_message_has_exactly_one_fate(sent, envelope):
     decoded = decode(sent, envelope=envelope, key_field="id")

@@ -4,9 +4,10 @@ import json
 import subprocess
 import sys
 from collections import Counter
+from contextlib import closing
 
 import pytest
-from confluent_kafka import Producer
+from confluent_kafka import Consumer, Producer
 
 from semastream.app.catalogue import Catalogue
 from semastream.app.redrive import Redriver
@@ -17,6 +18,7 @@ from semastream.codec.events.letters import Letter
 from semastream.config import validate
 from semastream.errors import FatalError
 from semastream.kafka.topics import Topics
+from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR
 from tests.service.schema_registry import message
 
@@ -152,6 +154,30 @@ def test_the_key_that_a_compacted_topic_needed_is_not_the_events():
     about = {"reason": "no_model", "source.topic": "in", "source.partition": "1", "source.offset": "2"}
     headers = [(name, value.encode()) for name, value in about.items()]
     assert [Letter.read(message(EVENT, key, headers)).message.key() for key in (b"in:1:2", b"p1")] == [None, b"p1"]
+
+
+def test_of_two_runs_at_once_only_the_later_sends(deploy, monkeypatch):
+    deployment = with_letters(deploy({"m": PLAIN}), [(EVENT, {})])
+    send = Redriver._send
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        assert redrive(deployment)["sent"] == 1
+        send(*arguments)
+
+    monkeypatch.setattr(Redriver, "_send", overtaken)
+    with pytest.raises(FatalError, match="another redrive has taken over"):
+        redrive(deployment)
+    assert copies(deployment) == [("p1", ["m"])]
+
+
+def test_workers_that_keep_no_catalogue_would_ignore_the_header(deploy):
+    deployment = with_letters(deploy({"m": PLAIN}), [(EVENT, {})])
+    with closing(Consumer(deployment.client | {"group.id": deployment.config.updater_group})) as worker:
+        worker.subscribe([deployment.input])
+        wait_for(lambda: worker.poll(0.1) or worker.assignment(), "the group")
+        with pytest.raises(FatalError, match="upgrade the workers first"):
+            redrive(deployment)
 
 
 def test_receipts_that_could_expire_are_refused(deploy):

@@ -84,6 +84,7 @@ def test_framed_events_wait_out_an_outage(deploy, registry):
     assert "Protobuf is not supported" in letters[0]["detail"]
 
 
+@pytest.mark.thorough
 def test_the_registry_needs_no_http_library_but_the_clients_own():
     code = """
 import importlib.util, sys

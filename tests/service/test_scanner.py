@@ -59,6 +59,7 @@ def assert_read_alike(messages):
     return plain
 
 
+@pytest.mark.thorough
 @settings(max_examples=300)
 @given(st.lists(texts, max_size=4))
 def test_what_a_library_writes_is_vouched_for_and_read_alike(messages):

@@ -7,12 +7,11 @@ transaction, so that no later run sends the event to that model again.
 
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message
@@ -30,7 +29,7 @@ from semastream.kafka.topic_limits import TopicLimits
 from semastream.kafka.topics import Topics
 from semastream.kafka.transactions import Transactions
 
-_BATCH = 2000
+_BATCH, _BATCH_BYTES = 2000, 8_000_000
 _EXAMPLES = 10
 _FENCED = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
 
@@ -82,7 +81,7 @@ class Redriver:
             if unknown := sorted(set(given).difference(known)):
                 raise FatalError(f"there is no {kind} {unknown[0]!r}: choose from {', '.join(known)}")
         self.report = Report()
-        self._config, self._reasons, self._models = config, reasons, models or config.models
+        self._config, self._reasons, self._models = config, reasons, dict.fromkeys(models or config.models)
         self._decoder, self._topics = Decoder.of(config), Topics(config)
         self._partitions = self._topics.partitions()
         for setting in ("input_topic", "dead_letter_topic"):
@@ -99,11 +98,9 @@ class Redriver:
         """Go through the letters that there are now."""
         transactions = None if dry_run else self._take_over()
         for receipt in self._read(self._config.receipts_topic):
-            self._receipts[(receipt.key() or b"").decode(errors="replace")] = (receipt.value() or b"").decode(
-                errors="replace"
-            )
-        letters = self._letters()
-        while batch := list(islice(letters, min(_BATCH, self._config.kafka.batch_size))):
+            event, models = ((part or b"").decode(errors="replace") for part in (receipt.key(), receipt.value()))
+            self._receipts[event] = models
+        for batch in _batches(self._letters(), min(_BATCH, self._config.kafka.batch_size)):
             copies = list(self._copies(batch))
             if copies and transactions:
                 self._send(transactions, copies)
@@ -112,6 +109,8 @@ class Redriver:
     def _take_over(self) -> Transactions:
         """Fence out any other run, and settle what a killed one left open. Only then are the receipts complete."""
         config, topic = self._config, self._config.receipts_topic
+        if not self._version.number and self._topics.running_workers():
+            raise FatalError("upgrade the workers first: those that run now would give each copy to every model")
         if topic not in self._partitions:
             self._topics.create(topic, 1, {"cleanup.policy": "compact"})
             self._partitions[topic] = 1
@@ -131,13 +130,9 @@ class Redriver:
                 yield from (each for each in reader.read_until(partition, high) if (each.offset() or 0) < high)
 
     def _letters(self) -> Iterator[Letter]:
-        config = self._config
-        for letter in map(Letter.read, self._read(config.kafka.dead_letter_topic)):
-            if (
-                letter is None
-                or letter.topic != config.kafka.input_topic
-                or letter.deployment not in (None, config.name)
-            ):
+        kafka, names = self._config.kafka, (None, self._config.name)
+        for letter in map(Letter.read, self._read(kafka.dead_letter_topic)):
+            if letter is None or letter.topic != kafka.input_topic or letter.deployment not in names:
                 self.report.foreign += 1
             elif (not self._reasons or letter.reason in self._reasons) and self._refused_by(letter):
                 yield letter
@@ -212,3 +207,16 @@ class Redriver:
             fenced = isinstance(error, KafkaException) and error.args[0].code() in _FENCED
             cause = "another redrive has taken over, or it was too slow" if fenced else clients.describe(error)
             raise FatalError(f"redrive stopped halfway: {cause}. It is safe to run it again.") from None
+
+
+def _batches(letters: Iterable[Letter], count: int) -> Iterator[list[Letter]]:
+    batch: list[Letter] = []
+    size = 0
+    for letter in letters:
+        batch.append(letter)
+        size += len(letter.message.value() or b"")
+        if len(batch) == count or size > _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
