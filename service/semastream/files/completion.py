@@ -1,6 +1,7 @@
 """What a file adds to a model's settings: levels, the constants of its functions, and the individual."""
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -18,42 +19,48 @@ from semastream_models.spec.survey import substitute_levels, survey_model
 _COUNTED_LEVELS = 1_000_000
 
 
-def validate_without_start(settings: Mapping[str, Any]) -> Config:
-    """Start values name columns that exist only once the levels are known."""
-    if not _are_tables(models := settings.get("models")):
-        return validate(settings)
-    plain = {name: {key: model[key] for key in model if key != "start"} for name, model in models.items()}
-    return validate({**settings, "models": plain})
+class Draft:
+    """Settings that a file is to complete."""
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings = deepcopy(dict(settings))
+        self._checked: tuple[dict[str, Any], Config] | None = None
+
+    def config(self, *, final: bool = False) -> Config:
+        """Start values name columns that exist only once the levels are known, so they wait until it is `final`."""
+        settings = deepcopy(self.settings)
+        if not final and _are_tables(models := settings.get("models")):
+            for table in models.values():
+                table.pop("start", None)
+        if self._checked is None or self._checked[0] != settings:
+            self._checked = settings, validate(settings)
+        return self._checked[1]
+
+    def complete(self, name: str, source: Source, survey: Survey, report: Report) -> list[str]:
+        """Fill in one model's table. Returns notes on what was chosen."""
+        table, model = self.settings["models"][name], self.config().models[name]
+
+        def rows() -> _ModelRows:
+            current = self.config().models[name]
+            return _ModelRows(current, source, survey.reading([current.spec]), report)
+
+        if inferred := _text_levels(model, source, survey):
+            table["levels"] = model.levels | inferred
+        notes: list[str] = []
+        if model.spec.design.unresolved or not _has_evident_response(model, survey):
+            found, notes = rows().survey()
+            table |= found
+        if len(model.spec.design.factors) > 1 and "id" not in table:
+            table["id"] = rows().largest_factor()
+        # A level that an event may leave out need not share a row with a response.
+        optional = {field for key in ("remember", "defaults", "other") for field in table.get(key, ())}
+        if prunable := [field for field in inferred if field not in optional]:
+            table["levels"] |= rows().levels_in_use(prunable)
+        return [*_column_notes(model, {field: table["levels"][field] for field in inferred}, survey), *notes]
 
 
 def _are_tables(models: Any) -> TypeGuard[dict[str, dict[str, Any]]]:
     return isinstance(models, dict) and all(isinstance(model, dict) for model in models.values())
-
-
-def complete(settings: dict[str, Any], name: str, source: Source, survey: Survey, report: Report) -> list[str]:
-    """Fill in one model's table of the settings. Returns notes on what was chosen."""
-    table = settings["models"][name]
-
-    def rows() -> _ModelRows:
-        model = validate_without_start({**settings, "models": {name: table}}).models[name]
-        return _ModelRows(model, source, survey.reading([model.spec]), report)
-
-    model = validate_without_start(settings).models[name]
-    if not set(model.spec.response_fields) <= set(source.names):
-        return []
-    if inferred := _text_levels(model, source, survey):
-        table["levels"] = model.levels | inferred
-    notes: list[str] = []
-    if model.spec.design.unresolved or not _has_evident_response(model, survey):
-        found, notes = rows().survey()
-        table |= found
-    if len(model.spec.design.factors) > 1 and "id" not in table:
-        table["id"] = rows().largest_factor()
-    # A level that an event may leave out need not share a row with a response.
-    optional = {field for key in ("remember", "defaults", "other") for field in table.get(key, ())}
-    if prunable := [field for field in inferred if field not in optional]:
-        table["levels"] |= rows().levels_in_use(prunable)
-    return [*_column_notes(model, {field: table["levels"][field] for field in inferred}, survey), *notes]
 
 
 def _has_evident_response(model: ModelConfig, survey: Survey) -> bool:

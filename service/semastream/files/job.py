@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,9 +10,9 @@ import numpy as np
 
 from semastream.codec.events.decoded import Decoded
 from semastream.codec.events.decoder import OPERATION, Decoder
-from semastream.config import Config, validate, with_environment
+from semastream.config import Config, with_environment
 from semastream.errors import FatalError
-from semastream.files.completion import candidates, complete, validate_without_start
+from semastream.files.completion import Draft, candidates
 from semastream.files.formats import open_source
 from semastream.files.notation import Notation
 from semastream.files.reading import Reading
@@ -55,17 +54,17 @@ class Job:
     @staticmethod
     def open(path: Path, settings: Mapping[str, Any], report: Report = _ignore, **notation: Any) -> "Job":
         """Survey a file for models to learn from, and read from it what their settings leave open."""
-        settings = deepcopy(with_environment(settings))
-        config = validate_without_start(settings)
+        draft = Draft(with_environment(settings))
+        config = draft.config()
         source = open_source(path, config, notation.get("encoding"))
         open_ = {name for model in config.models.values() for name in candidates(model)}
         survey = Survey(source, _specs(config), open_, Notation(**notation), report)
         _require_covariates(config, source)
         _require_any(source, [spec.response_fields for spec in _specs(config)])
-        notes = [note for name in config.models for note in complete(settings, name, source, survey, report)]
-        config = validate(settings)
+        notes = [note for name in config.models for note in draft.complete(name, source, survey, report)]
+        config = draft.config(final=True)
         job = Job(config, source, survey.reading(_specs(config)))
-        job.found, job.notes = settings["models"], list(dict.fromkeys(notes))
+        job.found, job.notes = draft.settings["models"], list(dict.fromkeys(notes))
         return job
 
     def doubts(self) -> list[str]:
