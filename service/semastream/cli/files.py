@@ -42,7 +42,8 @@ def replay(
     if group is not None and effects is None:
         raise FatalError("--group goes with --effects")
     _check_outputs(filter(None, (file, config)), filter(None, (predictions, effects, plot)))
-    with uncompiled_if_small(file), activity("Starting") as doing:
+    piped = any(path and path.exists() and not path.is_file() for path in (predictions, effects))
+    with nullcontext() if piped else uncompiled_if_small(file), activity("Starting") as doing:
         from semastream.app.fits import file_fits
         from semastream.app.prediction_files import prediction_writer
         from semastream.app.replay import Replay
@@ -91,7 +92,7 @@ def send(
     dates: options.Dates = None,
 ) -> None:
     """Produce a file's rows as events. Those that will be dead-lettered are listed."""
-    with uncompiled_if_small(file), activity("Starting") as doing:
+    with activity("Starting") as doing:
         from semastream.app.sending import send_file
         from semastream.files.job import Job
 
