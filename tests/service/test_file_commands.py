@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 from semastream.cli import activity
 from semastream.cli.app import app
+from semastream.codec.events.decoder import Decoder
 from semastream.config import KafkaConfig, RedisConfig
 from semastream.errors import FatalError
 from tests import reference
@@ -155,3 +156,16 @@ def test_effects_are_written_and_no_id_becomes_a_formula(save, sleep, tmp_path):
     assert text["Days"].tolist() == pytest.approx(stored["Days"].tolist())
     with pytest.raises(FatalError, match="no model groups by 'shop': choose from Subject"):
         run("replay", data, "--formula", SLEEP, "--effects", tmp_path / "effects.csv", "--group", "shop")
+
+
+def test_send_puts_fields_where_the_service_takes_them_from(deploy, save):
+    models = {"m": {"formula": "y ~ (1 | who)", "time": "at", "half_life": "1d"}}
+    deployment = deploy(models, events={"key_field": "who", "timestamp_field": "at", "key_format": "integer"})
+    frame = pd.DataFrame({"who": [7, 7, 7], "y": [1, 2.5, 3], "at": ["2021-01-01", "2021-01-01T00:00:01Z", "soon"]})
+    deployment.create_topic(deployment.input, 1, 1, **{"retention.ms": "-1"})
+    assert "Sent 3 events" in deployment.run("send", save(frame.assign(note=["a", None, "c"]))).stdout
+    messages = list(deployment.read(deployment.input))
+    assert json.loads(messages[1].value()) == {"who": "7", "y": 2.5, "at": "2021-01-01T00:00:01Z"}
+    decoded = Decoder.of(deployment.config).decode_messages(messages)
+    assert (decoded.events["m"].ids, decoded.events["m"].rows.time.tolist()) == (["7", "7"], [1609459200, 1609459201])
+    assert [(each.position, each.field) for each in decoded.rejections] == [(2, "at")]

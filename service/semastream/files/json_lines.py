@@ -46,6 +46,13 @@ class _Messages(Batch):
     def parts(self) -> list[Fields]:
         return [fields_in(tree, len(rows)) for rows, tree in self._reader.read_values(self._payloads, {}).parts]
 
+    def values(self, name: str) -> list[Any]:
+        values = [None] * len(self._payloads)
+        for rows, tree in self._reader.read_values(self._payloads, {}).parts:
+            for row, value in zip(rows.tolist(), fields_in(tree, len(rows)).field(name).values(), strict=True):
+                values[row] = value
+        return values
+
     def decode(self, decoder: Decoder) -> Decoded:
         return decoder.decode(self._payloads)
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class Batch:
             return self._reading.column(name, columns[name]) if name in columns else absent_column(size)
 
         return Fields(size, column)
+
+    def values(self, name: str) -> list[Any]:
+        """One field of every row."""
+        return self._fields().field(name).values()
 
     def decode(self, decoder: Decoder) -> Decoded:
         return decoder.decode_fields(self._fields(), np.arange(len(self.block.lines)))
