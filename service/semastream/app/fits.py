@@ -29,8 +29,10 @@ def _fit(name: str, engine: Engine, refit: Criterion | None, *, describe: bool) 
 
 def file_fits(job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool) -> dict[str, Fit]:
     fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
+    advice = job.rejected.cause_and_remedy() if job.rejected.reasons else ""
     return {
-        fit.name: _with_rejections(fit, job.rejected.lost_to(fit.name), job.accepted[fit.name], "rows") for fit in fits
+        fit.name: _with_rejections(fit, job.rejected.lost_to(fit.name), job.accepted[fit.name], "rows", advice)
+        for fit in fits
     }
 
 
@@ -40,14 +42,14 @@ def stored_fits(
     """A deployment keeps one count of rejected events for all its models."""
     fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
     learned = sum(fit.summary["n"] for fit in fits)
-    return {fit.name: _with_rejections(fit, rejected, learned, "events") for fit in fits}
+    return {fit.name: _with_rejections(fit, rejected, learned, "events", "See the dead letters.") for fit in fits}
 
 
-def _with_rejections(fitted: Fit, rejected: int, accepted: int, unit: str) -> Fit:
+def _with_rejections(fitted: Fit, rejected: int, accepted: int, unit: str, advice: str) -> Fit:
     """A fit to a part of the data must say so itself, since whoever reads it may not have seen the errors."""
     total = rejected + accepted
     if rejected <= _MANY_REJECTED * total:
         return fitted
-    message = f"{rejected} of {total} {unit} ({rejected / total:.0%}) were rejected, and the estimates leave them out"
-    warnings = [*fitted.summary.get("warnings", ()), {"code": "rejected", "message": message}]
+    message = f"{rejected} of {total} {unit} ({rejected / total:.0%}) were rejected, and the estimates leave them out."
+    warnings = [*fitted.summary.get("warnings", ()), {"code": "rejected", "message": f"{message} {advice}"}]
     return fitted._replace(summary=fitted.summary | {"warnings": warnings})

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from semastream.codec.events.decoded import Decoded
 from semastream.codec.events.decoder import OPERATION, Decoder
 from semastream.config import Config, with_environment
 from semastream.errors import FatalError
+from semastream.files.blocks import Block
 from semastream.files.completion import Draft, candidates
 from semastream.files.formats import open_source
 from semastream.files.notation import Notation
@@ -21,6 +23,8 @@ from semastream.files.source import Batch, Source
 from semastream.files.survey import Report, Survey
 from semastream_models import Formula, ModelError
 from semastream_models.runtime import ModelSpec
+
+_ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
 class Chunk(NamedTuple):
@@ -40,7 +44,8 @@ class Job:
         """By model, the rows so far that it took."""
         self.found: dict[str, dict[str, Any]] = {}
         """By model, its settings with what was read from the file."""
-        self.notes: list[str] = []
+        self._notes: dict[str, str] = {}
+        """By subject."""
         self._has_responses = False
 
     @staticmethod
@@ -64,12 +69,12 @@ class Job:
         notes = [note for name in config.models for note in draft.complete(name, source, survey, report)]
         config = draft.config(final=True)
         job = Job(config, source, survey.reading(_specs(config)))
-        job.found, job.notes = draft.settings["models"], list(dict.fromkeys(notes))
+        job.found, job._notes = draft.settings["models"], {note: note for note in notes}
         return job
 
     def doubts(self) -> list[str]:
         """How the file was read, where a person might have meant something else."""
-        return self.notes
+        return list(self._notes.values())
 
     def count_rows(self, report: Report = _ignore) -> int:
         """Read the whole file, so that a fault which ends the reading shows before any row is used."""
@@ -88,19 +93,23 @@ class Job:
         self.rejected, self.accepted = Rejected(self.source.position), Counter()
         decoder = Decoder(self.config.models, self.config.limits, self.config.events)
         names = list(filter(None, self.source.names)) if every_column else self._wanted()
-        for batch in self.source.batches(names, self._reading):
-            block, decoded = batch.block, batch.decode(decoder)
-            self.rejected.add(
-                [
-                    RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models)
-                    for each in decoded.rejections
-                ]
-                + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits]
-            )
-            for name, events in decoded.events.items():
-                self.accepted[name] += len(events.positions)
-                self._has_responses |= not np.isnan(events.rows.y).all()
-            yield Chunk(batch, decoded)
+        batches = self.source.batches(names, self._reading)
+        for chunk in _one_ahead(Chunk(batch, batch.decode(decoder)) for batch in batches):
+            self._count(chunk.batch.block, chunk.decoded)
+            yield chunk
+
+    def _count(self, block: Block, decoded: Decoded) -> None:
+        refused = [
+            RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models)
+            for each in decoded.rejections
+        ]
+        self.rejected.add(refused + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits])
+        for name, events in decoded.events.items():
+            self.accepted[name] += len(events.positions)
+            self._has_responses |= not np.isnan(events.rows.y).all()
+            for rounded in filter(_ROUNDED_ID.fullmatch, (events.ids or ())[:100]):
+                note = f"a spreadsheet has rounded ids such as {rounded}, which merges individuals: export them as text"
+                self._notes.setdefault("rounded ids", note)
 
     def check_rows(self, report: Report = _ignore) -> int:
         """Decode the whole file, only to learn which rows are rejected. Returns how many rows it has."""
@@ -127,6 +136,15 @@ class Job:
         if rejected.reasons:
             raise FatalError(f"every row of {path} was rejected. {rejected.cause_and_remedy()}")
         raise FatalError(f"{path} has no rows of data: export it again")
+
+
+def _one_ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Another thread reads the next chunk while this one is used. pyarrow and the kernels both release the GIL."""
+    with ThreadPoolExecutor(1) as reader:
+        pending = reader.submit(next, chunks, None)
+        while (chunk := pending.result()) is not None:
+            pending = reader.submit(next, chunks, None)
+            yield chunk
 
 
 def _require_covariates(config: Config, source: Source) -> None:

@@ -9,11 +9,14 @@ _SHOWN = 20
 _REMEDIES = {
     "wrong_width": "Put quotes around the cells that hold the delimiter, or separate the cells with tabs.",
     "missing_field": "Fill that column in, or leave it out of the model.",
-    "not_a_number": "Save that column as plain numbers. If it is a factor, list its `levels` in a config.",
+    "not_a_number": "Save that column as plain numbers or ISO 8601 dates, or list a factor's `levels` in a config.",
     "not_binary": "A logistic model needs a response with two values: recode it, or choose another --kind.",
     "unknown_level": "Add that level to the model's `levels`, or leave them out and they are read from the file.",
     "invalid_time": "Write times as ISO 8601 or as epoch seconds, or set the model's `time_unit`.",
     "no_model": "Correct the models' `when`.",
+    "not_a_count": "Model whole numbers of 0 or more, with any exposure in offset(), or choose another --kind.",
+    "out_of_domain": "Choose a function that takes those values, such as log1p for log.",
+    "invalid_utf8": "Save the file as UTF-8, or give its code page, as in --encoding cp1252.",
     "invalid_json": "Write one whole JSON object on each line, for example with `jq -c .`",
 }
 

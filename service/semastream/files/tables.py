@@ -45,7 +45,7 @@ class Delimited(Source):
             while text := file.lines.read(BLOCK_SIZE):
                 last = len(text) < BLOCK_SIZE
                 text += file.lines.readline()
-                if not last and (block := self._regular_block(text, line, wanted)):
+                if not (last and _left_to_csv_module(text)) and (block := self._regular_block(text, line, wanted)):
                     line += len(block.lines)
                 else:
                     rows, line = self._rows(text, file.lines, line)
@@ -113,9 +113,15 @@ class Delimited(Source):
         return TextCells([text.encode(errors="replace").decode() for text in texts])
 
 
+def _left_to_csv_module(text: str) -> bool:
+    """Whether a file's last block is too short to pay for importing pyarrow, or may end with a total."""
+    final = text.rstrip().rpartition("\n")[2].lower()
+    return len(text) < BLOCK_SIZE // 8 or any(word in final for word in _TOTALS)
+
+
 def _ends_with_total(rows: Sequence[_Row]) -> bool:
     """Whether the last row starts with a word such as Total, which no other row has in that column."""
-    if len(rows) < 2:
+    if not rows:
         return False
     at, label = next((at, cell) for at, cell in enumerate(rows[-1][1]) if cell.strip())
     return folded(label).rstrip(":") in _TOTALS and not any(cells[at : at + 1] == [label] for _, cells in rows[:-1])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Tally:
     def _count(self, cells: Cells, weight: int = 1) -> None:
         texts, indices = cells.distinct()
         for text, count in zip(texts, (weight * np.bincount(indices, minlength=len(texts))).tolist(), strict=True):
-            counter, sign = self._classify(text)
+            counter, sign = self._classify(text := normalize("NFC", text))
             if text in counter or len(counter) < _MAX_TEXTS:
                 counter[text] += count
             if sign is not None:
