@@ -211,6 +211,7 @@ def random_expression(random, depth):
     return f"{function}({', '.join(arguments[: random.choice([0, 1, 1, 1, 2, 2, 3])])})"
 
 
+@pytest.mark.thorough
 def test_random_formulas_give_rows_or_a_model_error():
     random, numbers = Random(1), np.random.default_rng(1)
     columns = {name: numbers.normal(size=30) for name in ("y", "x", "z", "a b", "Inf", "TRUE")}

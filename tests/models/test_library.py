@@ -115,6 +115,13 @@ def test_effects_has_a_row_for_each_individual(frame):
     assert effects.loc[str(2**60)].tolist() == [own["n"], own["effects"]["(Intercept)"], own["se"]["(Intercept)"]]
 
 
+def test_the_coefficients_of_cells_without_main_effects_are_against_the_last_cell(frame):
+    learner, frame["half"] = Learner("sema", "kg ~ diet:half"), ["first", "second"] * 150
+    learner.learn(frame)
+    means = frame.groupby(["half", "diet"])["kg"].mean().to_numpy()
+    assert list(learner.refit()["fixed"].values()) == pytest.approx([means[-1], *(means - means[-1])], abs=1e-6)
+
+
 def test_dates_are_days():
     days = [date(2024, 1, day) for day in range(1, 30)]
     learner = Learner("sema", "y ~ day")
@@ -145,6 +152,13 @@ def test_predictions_go_on_from_an_adopted_refit(frame):
     assert learner.predict({"dose": [0, 1]}).predicted == pytest.approx(np.cumsum(list(fit["fixed"].values())))
 
 
+def test_kept_events_make_a_binary_refit_that_of_glm():
+    x = np.arange(400) % 2
+    learner = Learner("logistic", "y ~ x", keep_events=True)
+    learner.learn({"x": x, "y": np.arange(400) < np.where(x, 300, 100)})
+    assert list(learner.refit()["fixed"].values()) == pytest.approx([-np.log(3), 2 * np.log(3)], abs=0.01)
+
+
 def test_traits_sent_once_give_the_same_fit_and_predicting_remembers_nothing(frame):
     frame["age"] = 30 + frame["person"] % 7
     formula = "kg ~ log(age) + dose + (1 | person)"
@@ -171,12 +185,14 @@ def test_a_saved_learner_keeps_what_it_inferred(frame, tmp_path, cut):
     assert (loaded.summary(), loaded.constants) == (learner.summary(), learner.constants)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", [sklearn.MixedRegressor(), sklearn.MixedClassifier()], ids=repr)
 def test_scikit_learn_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert [(each["check_name"], each["exception"]) for each in results if each["status"] == "failed"] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("adapter", [river.MixedRegressor, pytest.param(river.MixedClassifier, marks=pytest.mark.slow)])
 def test_river_checks(adapter):
     checks.check_estimator(adapter(**next(adapter._unit_test_params())))

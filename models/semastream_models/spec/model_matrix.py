@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel
+from semastream_models.numeric.matrices import unaliased
 
 TINY = 1e-50
 """Anything smaller counts as zero. Sums hold fourth powers, which must neither underflow nor overflow."""
@@ -67,7 +68,9 @@ class Columns:
 
     @cached_property
     def _probe_inverse(self) -> Floats:
-        return np.asarray(np.linalg.pinv(self.matrix(self._probe), rcond=1e-10), dtype=np.float64)
+        """It gives no weight to a column that earlier ones span, since a fit leaves that one out, as in `a:b`."""
+        matrix = self.matrix(self._probe)
+        return np.asarray(np.linalg.pinv(matrix * unaliased(matrix.T @ matrix), rcond=1e-10), dtype=np.float64)
 
     @cached_property
     def _probe(self) -> Floats:
