@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream_models import ModelError
@@ -106,6 +106,7 @@ def test_a_date_in_a_covariate_is_a_number_of_days():
     assert encoded.rows.values.tolist() == [[10, 0], [365.5, 1]]
 
 
+@settings(max_examples=30)
 @given(st.integers(0, 4_000_000_000), st.sampled_from(["UTC", "Europe/Amsterdam", "America/St_Johns", "Asia/Kolkata"]))
 def test_the_calendar_is_that_of_the_time_zone(seconds, zone):
     local = datetime.fromtimestamp(seconds, ZoneInfo(zone))

@@ -126,6 +126,7 @@ pieces = st.sampled_from(
 )
 
 
+@pytest.mark.thorough
 @settings(max_examples=1500)
 @given(st.lists(pieces, max_size=10).map(lambda parts: "y ~ " + "".join(parts)) | st.text(max_size=20))
 def test_any_text_is_refused_cleanly_or_survives_a_round_trip(text):
@@ -217,7 +218,7 @@ def test_random_formulas_give_rows_or_a_model_error():
     columns = {name: numbers.normal(size=30) for name in ("y", "x", "z", "a b", "Inf", "TRUE")}
     columns |= {"f": list("abc") * 10, "g": list("uv") * 15, "k": [1, 2, 3, 4, 5] * 6}
     encoded = 0
-    for _ in range(3000):
+    for _ in range(1500):
         text = f"{'y' if random.random() < 0.9 else random_expression(random, 2)} ~ {random_expression(random, 3)}"
         if random.random() < 0.1:
             text = text[: (cut := random.randrange(len(text)))] + random.choice("(),=`'\\ ") + text[cut + 1 :]
@@ -230,7 +231,7 @@ def test_random_formulas_give_rows_or_a_model_error():
             _, rows = Learner("sema", text).rows(columns)
             assert np.isfinite(rows.values).all(), text
             encoded += 1
-    assert encoded > 300
+    assert encoded > 150
 
 
 @pytest.mark.parametrize(

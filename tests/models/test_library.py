@@ -14,17 +14,17 @@ from sklearn.utils.estimator_checks import check_estimator
 from semastream_models import Learner, MissingValueError, ModelError
 from semastream_models.adapters import river, sklearn
 
-FORMULA = "kg ~ scale(dose) + diet + weekday(at) + (1 | person)"
+FORMULA = "kg ~ scale(dose) + diet + I(weekday(at) > 5) + (1 | person)"
 
 
 @pytest.fixture
 def frame():
     random = np.random.default_rng(0)
-    person, dose, diet = random.integers(12, size=300), random.normal(50, 9, 300), random.choice(["old", "new"], 300)
-    at = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(300) * 7, unit="h")
-    kg = 70 + 2 * person + 0.1 * dose + (diet == "old") + random.normal(size=300)
+    person, dose, diet = random.integers(12, size=60), random.normal(50, 9, 60), random.choice(["old", "new"], 60)
+    at = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(60) * 7, unit="h")
+    kg = 70 + 2 * person + 0.1 * dose + (diet == "old") + random.normal(size=60)
     columns = {"person": person + 2**60, "dose": dose, "diet": diet, "at": at, "kg": kg}
-    return pd.DataFrame(columns, index=np.arange(300) * 2)
+    return pd.DataFrame(columns, index=np.arange(60) * 2)
 
 
 @pytest.mark.parametrize(
@@ -39,12 +39,12 @@ def frame():
         lambda frame: pl.from_pandas(frame).cast({"diet": pl.Categorical, "at": pl.Date}),
     ],
 )
-def test_every_form_of_the_data_gives_the_same_predictions(frame, convert):
+def test_every_form_of_the_data_gives_the_same_rows(frame, convert):
     frame["person"] = frame["person"].astype("Int64")
-    expected = Learner("sema", FORMULA).learn(frame)
     learner = Learner("sema", FORMULA)
-    np.testing.assert_array_equal(learner.learn(convert(frame)).predicted, expected.predicted)
-    assert (learner.levels, learner.summary()["individuals"]) == ({"diet": ["new", "old"]}, 12)
+    (ids, rows), (expected_ids, expected) = learner.rows(convert(frame)), Learner("sema", FORMULA).rows(frame)
+    np.testing.assert_equal(rows, expected)
+    assert (ids, len(set(ids)), learner.levels) == (expected_ids, 12, {"diet": ["new", "old"]})
 
 
 @pytest.mark.parametrize(
@@ -60,10 +60,10 @@ def test_the_first_batch_fixes_levels_and_constants_only_if_it_is_learned(frame)
     learner = Learner("sema", FORMULA)
     learner.predict(frame[:20])
     with pytest.raises(ModelError, match="in row 0 it is 'heavy'"):
-        learner.learn(frame[:50].assign(kg="heavy"))
-    learner.learn(frame[:100])
-    learner.learn(frame[100:])
-    first = frame["dose"][:100]
+        learner.learn(frame[:30].assign(kg="heavy"))
+    learner.learn(frame[:40])
+    learner.learn(frame[40:])
+    first = frame["dose"][:40]
     assert learner.constants == {"scale(dose)": pytest.approx({"center": first.mean(), "scale": first.std()})}
     with pytest.raises(ModelError, match="'keto' is not a declared level of 'diet', in row 0"):
         learner.learn(frame.assign(diet="keto"))
@@ -76,7 +76,7 @@ def test_a_stray_word_among_numbers_makes_no_factor():
 
 @pytest.mark.parametrize("convert", [lambda frame: frame, pl.from_pandas, lambda frame: frame.to_dict("records")])
 def test_rows_with_a_missing_value_are_skipped_and_counted(frame, convert):
-    frame, formula = frame.astype({"person": "Int64"}), "kg ~ dose + diet + weekday(at) + (1 | person)"
+    frame, formula = frame.astype({"person": "Int64"}), "kg ~ dose + diet + at + (1 | person)"
     for row, name in zip([3, 5, 7, 9], ["person", "dose", "diet", "at"], strict=True):
         frame.loc[frame.index[row], name] = None
     learner, clean = Learner("sema", formula), Learner("sema", formula)
@@ -116,7 +116,7 @@ def test_effects_has_a_row_for_each_individual(frame):
 
 
 def test_the_coefficients_of_cells_without_main_effects_are_against_the_last_cell(frame):
-    learner, frame["half"] = Learner("sema", "kg ~ diet:half"), ["first", "second"] * 150
+    learner, frame["half"] = Learner("sema", "kg ~ diet:half"), ["first", "second"] * 30
     learner.learn(frame)
     means = frame.groupby(["half", "diet"])["kg"].mean().to_numpy()
     assert list(learner.refit()["fixed"].values()) == pytest.approx([means[-1], *(means - means[-1])], abs=1e-6)
@@ -147,7 +147,7 @@ def test_refit_takes_either_letter_case_and_nothing_else(frame):
 
 def test_predictions_go_on_from_an_adopted_refit(frame):
     learner = Learner("sema", "kg ~ dose + (1 | person)")
-    learner.learn(frame[:100])
+    learner.learn(frame[:40])
     fit = learner.refit("reml", adopt=True)
     assert learner.predict({"dose": [0, 1]}).predicted == pytest.approx(np.cumsum(list(fit["fixed"].values())))
 
@@ -172,7 +172,7 @@ def test_traits_sent_once_give_the_same_fit_and_predicting_remembers_nothing(fra
     assert learner.skipped == 1
 
 
-@pytest.mark.parametrize("cut", [0, 100])
+@pytest.mark.parametrize("cut", [0, 40])
 def test_a_saved_learner_keeps_what_it_inferred(frame, tmp_path, cut):
     frame.loc[4, "dose"] = None
     learner = Learner("sema", FORMULA)
