@@ -89,6 +89,15 @@ def test_a_snapshot_follows_within_the_interval():
     assert max(offset for own in marks for offset in own.values()) == len(SENT)
 
 
+def test_a_stopping_updater_finishes_what_was_routed_and_no_more():
+    pipeline = started()
+    for finished in (False, True):
+        pipeline.produce(SENT)
+        pipeline.router.step()
+        assert pipeline.updater.stage.has_finished() == finished
+        pipeline.updater.step()
+
+
 def test_an_offset_that_was_committed_for_a_deleted_topic_is_not_used():
     pipeline = started()
     pipeline.produce(SENT)
@@ -182,7 +191,7 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
 def test_a_backfill_gains_in_slices_that_wait_for_the_updaters_and_shrink_when_they_are_slow():
     pipeline = started()
     throttle, slices = Throttle(pipeline.config, pipeline.topics, pipeline.clock), []
-    for seconds in (0.01, 0.01, 0.01, 0.8):
+    for seconds in (0.01, 0.01, 0.01, 0.4):
         throttle.spend(throttle.allowance())
         pipeline.produce([EVENT])
         pipeline.router.step()

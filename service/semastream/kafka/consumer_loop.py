@@ -149,10 +149,10 @@ class ConsumerLoop:
             call_best_effort(leaving.close)
 
     def _work(self, consumer: Consumer) -> None:
-        assigned_at, next_tick, idle = self._clock(), self._clock() + _TICK, False
-        while not (self._stopping.is_set() and self.stage.has_finished(idle=idle)):
+        assigned_at, next_tick = self._clock(), self._clock() + _TICK
+        while not (self._stopping.is_set() and self.stage.has_finished()):
             try:
-                idle = not self._take_step(consumer)
+                self._take_step(consumer)
                 self._begin_or_pause(consumer)
             except OutdatedError:
                 consumer.assign([])
@@ -165,13 +165,13 @@ class ConsumerLoop:
                 self._tick(consumer, self._assignment)
                 next_tick = self._clock() + _TICK
 
-    def _take_step(self, consumer: Consumer) -> bool:
-        """Wait briefly for messages, and process them. Returns whether there were any."""
+    def _take_step(self, consumer: Consumer) -> None:
+        """Wait briefly for messages, and process them."""
         assignment, self._rebalanced = self._assignment, False
         first = consumer.poll(0.05 if assignment is None else self.stage.poll_timeout)
         if assignment is None:
             _raise_refusal(None if first is None else first.error())
-            return False
+            return
         messages = [] if first is None else self.stage.gather(first, consumer)
         # What a poll returns around a rebalance may belong to the assignment that has ended, or is about to.
         if not self._rebalanced and self.stage.may_work():
@@ -180,7 +180,6 @@ class ConsumerLoop:
             self.stage.step(advance(assignment.next_offsets, messages))
             if messages:
                 assignment.batch_limit = min(2 * assignment.batch_limit, self._config.kafka.batch_size)
-        return bool(messages)
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         # Fetching starts in _begin, when it is known from where.

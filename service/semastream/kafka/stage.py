@@ -58,7 +58,7 @@ class Stage(ABC):
         """How long to wait for a message before taking an empty step."""
         return IDLE_WAIT
 
-    def has_finished(self, *, idle: bool) -> bool:
+    def has_finished(self) -> bool:
         """Whether to leave now, once asked to stop."""
         return True
 

@@ -20,14 +20,14 @@ from semastream.pipeline.packing import BatchPacker, PacketRun
 log = logging.getLogger(__name__)
 
 _LEAST_SLICE, _MOST_SLICE = 512, 16_384
-_SLICE_SECONDS = 0.2
+_SLICE_SECONDS = 0.1
 _REPORT_EVERY = 10.0
 
 
 class Throttle:
     """Live packets queue behind a backfill's. So it gains on them one slice at a time.
 
-    The next slice waits until the updaters have taken in the last, and is sized to take them a fifth of a second.
+    The next slice waits until the updaters have taken in the last, and is sized to take them a tenth of a second.
     """
 
     def __init__(self, config: Config, topics: Topics, clock: Callable[[], float]) -> None:

@@ -59,7 +59,7 @@ class Updater(Stage):
         self._progress: dict[str, dict[int, ShardProgress]] = {}
         self._scheduler: SnapshotScheduler | None = None
         self._recovering = False
-        self._stopping_since: float | None = None
+        self._drain: tuple[float, Mapping[int, tuple[int, int]]] | None = None
         self._unsaved_since: float | None = None
         context.metrics.snapshot_age.set_function(lambda: self._clock() - (self._unsaved_since or self._clock()))
 
@@ -149,12 +149,15 @@ class Updater(Stage):
             self._scheduler.close()
         self._scheduler, self._models, self._progress = None, {}, {}
 
-    def has_finished(self, *, idle: bool) -> bool:
+    def has_finished(self) -> bool:
         """The router has stopped. What it routed last gets a few seconds to come through."""
-        if self._stopping_since is None:
-            self._stopping_since = self._clock()
-        waited = self._clock() - self._stopping_since
-        return self._scheduler is None or waited > _DRAIN or (idle and waited > 0.1)
+        if self._scheduler is None:
+            return True
+        read = self._assignment.next_offsets
+        if self._drain is None:
+            self._drain = self._clock() + _DRAIN, self._context.topics.watermarks(self.topic, list(read))
+        deadline, held = self._drain
+        return self._clock() > deadline or all(read.get(shard, end) >= end for shard, (_, end) in held.items())
 
     def gather(self, first: Message, consumer: Consumer) -> list[Message]:
         limit = self._backpressure.batch_share * self._assignment.batch_limit * self._event_bytes

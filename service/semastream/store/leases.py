@@ -1,9 +1,11 @@
 """Which configs the running workers were started with. A worker that is killed counts until its lease runs out."""
 
+import time
+
 from semastream.store.connection import redis_faults
 from semastream.store.redis_store import RedisStateStore
 
-_LEASE_MS = 30_000
+_LEASE_SECONDS = 30
 
 
 class ConfigLeases:
@@ -15,8 +17,8 @@ class ConfigLeases:
     def renew(self, digest: str) -> None:
         with redis_faults():
             pipeline = self._client.pipeline(transaction=False)
-            pipeline.hset(self._prefix + digest, self._worker, "")
-            pipeline.pexpire(self._prefix + digest, _LEASE_MS)
+            pipeline.hset(self._prefix + digest, self._worker, time.time())
+            pipeline.expire(self._prefix + digest, _LEASE_SECONDS)
             pipeline.execute()
 
     def release(self, digest: str) -> None:
@@ -25,4 +27,5 @@ class ConfigLeases:
 
     def held(self, digest: str) -> bool:
         with redis_faults():
-            return bool(self._client.exists(self._prefix + digest))
+            renewed = self._client.hvals(self._prefix + digest)
+        return any(time.time() < float(moment) + _LEASE_SECONDS for moment in renewed)
