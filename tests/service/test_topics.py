@@ -158,6 +158,8 @@ def test_every_remedy_for_lost_state_works(here, own_redis, tmp_path, fault, rem
     assert fault != "wiped" or advised == remedy
     assert learn(deployment, [EVENT]).stop() == 0
     assert deployment.summary()["models"]["m"]["n"] == kept + 1
+    if fault == "recreated" and "backup" in remedy:
+        assert "Add --accept-gap" in deployment.run("restore", tmp_path / "backup", "--yes", check=False).stderr
 
 
 @pytest.mark.parametrize(("remedy", "kept"), [("delete the key", 200), ("restore", 200), ("reset", 0)])

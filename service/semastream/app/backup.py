@@ -74,6 +74,12 @@ def check_backup(config: Config, path: Path) -> dict[str, dict[int, int]]:
     return offsets
 
 
+def written_at(path: Path) -> dict[str, float]:
+    """When each model's latest snapshot in a backup was written, in epoch seconds."""
+    moments = sorted((entry.snapshot.written_at, entry.model) for entry in _entries(path))
+    return {model: moment for moment, model in moments}
+
+
 def restore_backup(store: RedisStateStore, path: Path, offsets: Mapping[str, Mapping[int, int]]) -> int:
     """Replace these models' state by the backup's, standing at these offsets. Returns the number of records."""
     for model in offsets:

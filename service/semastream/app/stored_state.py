@@ -1,13 +1,13 @@
 """Reading, restoring and resetting the models' state from outside a worker."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
 import msgspec
 
-from semastream.app.backup import check_backup, restore_backup
+from semastream.app.backup import check_backup, restore_backup, written_at
 from semastream.app.catalogue import Catalogue
 from semastream.app.changes import keep_levels, settings_of, with_models
 from semastream.app.proposal import require_shard_count
@@ -43,9 +43,9 @@ def restore(config: Config, path: Path, confirm: Confirm, *, accept_gap: bool) -
     entries, held = catalogue.read(), topics.watermarks(config.shard_topic, shards)
     # A shard topic that has never been read belongs to a new Kafka cluster, in which the backup is the start.
     unread = not topics.group_offsets(config.updater_group, config.shard_topic, shards)
-    additions = CatalogueEntries(shard_topic_ids=dict.fromkeys(offsets, shard_topic.id))
+    additions, moments = _move_to(shard_topic, list(offsets), entries), written_at(path) if entries.gaps else {}
     for model, own in offsets.items():
-        recreated = (entries.shard_topic_ids.get(model) or shard_topic.id) != shard_topic.id
+        recreated = model in additions.gaps or moments.get(model, 0.0) < entries.gaps.get(model, 0.0)
         starts = additions.start_offsets[model] = list(entries.start_offsets.get(model, [0] * len(shards)))
         for shard in range(shard_count(config, model)):
             offset, (low, high) = own.get(shard, starts[shard]), held[shard]
@@ -59,6 +59,12 @@ def restore(config: Config, path: Path, confirm: Confirm, *, accept_gap: bool) -
         count = restore_backup(store, path, offsets)
     catalogue.write(additions)
     return count, list(offsets)
+
+
+def _move_to(shard_topic: TopicDescription, models: Sequence[str], entries: CatalogueEntries) -> CatalogueEntries:
+    """The entries which say that these models' offsets count in the shard topic as it is now."""
+    gaps = {model: time.time() for model in models if entries.counts_elsewhere(model, shard_topic.id)}
+    return CatalogueEntries(shard_topic_ids=dict.fromkeys(models, shard_topic.id), gaps=gaps)
 
 
 def _gap(model: str, shard: int, offset: int, held: Mapping[int, tuple[int, int]], *, recreated: bool) -> str:
@@ -91,7 +97,8 @@ def restart_model(config: Config, model: str, *, rebuildable: bool = True, confi
         confirm(f"Drop all that {model} has learned?")
         ends = [high for _, high in topics.watermarks(config.shard_topic, range(config.state.shards)).values()]
         starts = ends if rebuildable else [NOT_REBUILDABLE] * len(ends)
-        additions = CatalogueEntries({model: starts}, {model: shard_topic.id})
+        additions = _move_to(shard_topic, [model], catalogue.entries)
+        additions.start_offsets[model] = starts
         if model in current.models | current.removed:
             additions.versions[current.number + 1] = _without_model(current, model)
         if not catalogue.write(additions):

@@ -4,6 +4,7 @@
 | --- | --- |
 | `MODEL` | For each shard, the offset in the shard topic at which the model's events begin |
 | `shards:MODEL` | The id of the shard topic in which those offsets, and the model's snapshots, count |
+| `gap:MODEL` | When the model last moved to a recreated shard topic, in epoch seconds |
 | `input:TOPIC` | The id that an input topic had when it was last read |
 | `version:NUMBER:RANDOM` | A `SpecVersion`. Of those with one number the first counts, and compaction removes none. |
 """
@@ -44,12 +45,18 @@ class CatalogueEntries:
     start_offsets: dict[str, list[int]] = field(default_factory=dict)
     shard_topic_ids: dict[str, str] = field(default_factory=dict)
     input_topic_ids: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, float] = field(default_factory=dict)
     versions: dict[int, SpecVersion] = field(default_factory=dict)
 
     @property
     def newest(self) -> SpecVersion:
         """The version in force. Before there is any, that is an empty one with the number 0."""
         return self.versions[max(self.versions)] if self.versions else SpecVersion()
+
+    def counts_elsewhere(self, model: str, shard_topic_id: str) -> bool:
+        """Whether the model's offsets count in a shard topic that has since been deleted."""
+        known = self.shard_topic_ids.get(model)
+        return bool(known and shard_topic_id and known != shard_topic_id)
 
     @staticmethod
     def decode(records: Mapping[str, bytes]) -> "CatalogueEntries":
@@ -61,6 +68,8 @@ class CatalogueEntries:
                     entries.start_offsets[model] = decode_envelope(value, list[int])
                 case ["shards", model]:
                     entries.shard_topic_ids[model] = decode_envelope(value, str)
+                case ["gap", model]:
+                    entries.gaps[model] = decode_envelope(value, float)
                 case ["input", topic]:
                     entries.input_topic_ids[topic] = decode_envelope(value, str)
                 case ["version", *_]:
@@ -72,6 +81,7 @@ class CatalogueEntries:
         """The records. Versions come last, because workers act on one as soon as they read it."""
         values: dict[str, object] = dict(self.start_offsets)
         values |= {f"shards:{model}": topic_id for model, topic_id in self.shard_topic_ids.items()}
+        values |= {f"gap:{model}": moment for model, moment in self.gaps.items()}
         values |= {f"input:{topic}": topic_id for topic, topic_id in self.input_topic_ids.items()}
         values |= {f"version:{number}:{secrets.token_hex(6)}": each for number, each in self.versions.items()}
         return {key: encode_envelope(value) for key, value in values.items()}

@@ -16,8 +16,7 @@ def resume_model(
     model: SnapshotReader, entries: CatalogueEntries, topic: str, topic_id: str, held: Mapping[int, tuple[int, int]]
 ) -> dict[int, ShardProgress]:
     """A model's progress in those of the shards that it uses. `held` has their watermarks in the shard topic."""
-    known_id = entries.shard_topic_ids.get(model.name)
-    if known_id and topic_id and known_id != topic_id:
+    if entries.counts_elsewhere(model.name, topic_id):
         raise UnrecoverableError(
             f"cannot recover {model.name}: the topic {topic} was deleted and created again, with any events that the "
             f"model had yet to learn.\n{_remedy(model)}"
