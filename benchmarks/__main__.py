@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import psutil
 
-from benchmarks import latency, populations, throughput
+from benchmarks import decoding, files, latency, populations, throughput
 from benchmarks.rig import Rig
 from tests.servers.brokers import Brokers
 from tests.servers.kafka import Kafka
@@ -27,6 +27,9 @@ MEASURES = {
     "release": throughput.release,
     "peer": throughput.peer,
     "workers": throughput.workers,
+    "decoding": decoding.measure,
+    "files": files.large_files,
+    "first-start": files.first_start,
     "individuals": populations.individuals,
     "crossed": populations.crossed,
 }

@@ -160,6 +160,12 @@ class RedisStateStore:
         with self._call("write"):
             self.client.hset(f"{self._name}:rejected", mapping={f"{topic}:{at}": count for at, count in counts.items()})
 
+    def rejections_in(self, topic: str, partitions: Sequence[int]) -> dict[int, int]:
+        """The counts of dead letters that were last kept for some partitions."""
+        with self._call("read"):
+            counts = self.client.hmget(f"{self._name}:rejected", [f"{topic}:{at}" for at in partitions])
+        return {at: int(count or 0) for at, count in zip(partitions, counts, strict=True)}
+
     def rejections(self) -> int:
         with self._call("read"):
             return sum(map(int, self.client.hvals(f"{self._name}:rejected")))
