@@ -88,6 +88,10 @@ def test_rows_with_a_missing_value_are_skipped_and_counted(frame, convert):
         learner.learn(convert(frame), missing="raise")
 
 
+def test_truths_can_be_ids():
+    assert Learner("sema", "y ~ (1 | id)").rows({"id": [True, False], "y": [1, 2]})[0] == ["true", "false"]
+
+
 def test_a_stranger_needs_no_id(frame):
     learner = Learner("sema", FORMULA)
     learner.learn(frame)

@@ -12,6 +12,7 @@ from semastream_models.spec.encoding import RowEncoder
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows, select
 from semastream_models.spec.values import InvalidEventError, ValueReason, shown
+from semastream_models.text import as_text
 
 _STRANGER = "\0"
 """An id that nobody has."""
@@ -42,21 +43,33 @@ def open_frame(spec: ModelSpec, data: object, *, learning: bool) -> Frame:
     frame = Frame(data, spec.fields if learning else spec.needed_fields)
     covariates = {each.field for each in spec.design.program.inputs}
     ids = [name for name in dict.fromkeys([*spec.id_fields, *spec.design.group_fields]) if name not in covariates]
-    if learning:
-        wanted = [name for name in spec.response_fields if name not in spec.options.defaults] + spec.required_fields
-    else:
-        wanted = [name for name in spec.required_fields if name not in ids]
-    only_traits = learning and any(name in frame for name in spec.options.remember) and wanted[0] not in frame
-    for name in spec.id_fields if only_traits else wanted:
+    wanted = _wanted_to_learn(spec, frame) if learning else [name for name in spec.required_fields if name not in ids]
+    for name in wanted:
         if name not in frame and (frame.names or frame.size):
             raise ModelError(f"the data have no column {name!r}")
-    if not learning:
-        for name in set(spec.design.response_fields) - set(spec.needed_fields):
-            frame.replace(name, None)
-        for name in ids:
-            if (column := frame.fields.field(name)).absent().any() and name not in spec.options.defaults:
-                frame.replace(name, [_STRANGER if value is None else value for value in column.values()])
+    for name in () if learning else set(spec.design.response_fields) - set(spec.needed_fields):
+        frame.replace(name, None)
+    for name in ids:
+        _prepare_ids(frame, name, None if learning or name in spec.options.defaults else _STRANGER)
     return frame
+
+
+def _wanted_to_learn(spec: ModelSpec, frame: Frame) -> list[str]:
+    """Data that bring remembered fields and no response need only the id."""
+    responses = [name for name in spec.response_fields if name not in spec.options.defaults]
+    if any(name in frame for name in spec.options.remember) and not any(name in frame for name in responses):
+        return list(spec.id_fields)
+    return responses + spec.required_fields
+
+
+def _prepare_ids(frame: Frame, name: str, missing: str | None) -> None:
+    """A column of truths can be ids here, though not in an event."""
+    column = frame.fields.field(name)
+    absent = column.absent()
+    first = column.take(np.flatnonzero(~absent)[:1]).values()
+    if (missing and absent.any()) or any(isinstance(value, bool) for value in first):
+        texts = (as_text(value) if isinstance(value, bool) else value for value in column.values())
+        frame.replace(name, [missing if value is None else value for value in texts])
 
 
 def encode(encoder: RowEncoder, frame: Frame, *, skip_missing: bool) -> Coded:
