@@ -4,7 +4,7 @@ from semastream_models.engine import Engine
 from semastream_models.estimators.base import Criterion, Estimator, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.registry import KINDS, build, define
-from semastream_models.holding.codes import TRAITS_ONLY
+from semastream_models.holding.codes import MISSING_TRAIT, TRAITS_ONLY
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
 from semastream_models.precompile import warm_up, warm_up_every_kind
@@ -16,7 +16,8 @@ from semastream_models.spec.encoding import Faults, RowEncoder
 from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows, select
-from semastream_models.spec.values import NUMBER, TRUTHS, UNKNOWN, InvalidEventError, Levels, ValueReason, folded, shown
+from semastream_models.spec.survey import substitute_levels, survey_model
+from semastream_models.spec.values import UNKNOWN, InvalidEventError, Levels, ValueReason, folded, shown, to_time
 from semastream_models.state.arrays import (
     COUNT,
     DETAILS,
@@ -31,7 +32,6 @@ from semastream_models.state.arrays import (
     SEEN,
     UPPER,
     N,
-    State,
 )
 from semastream_models.state.layout import FORMAT, Layouts
 from semastream_models.state.table import Table, shards_of
@@ -50,13 +50,12 @@ __all__ = [
     "LOWER",
     "MAX_FIXED",
     "MAX_VALUE",
+    "MISSING_TRAIT",
     "NO_SLOT",
-    "NUMBER",
     "POPULATION",
     "PREDICTED",
     "SEEN",
     "TRAITS_ONLY",
-    "TRUTHS",
     "UNKNOWN",
     "UPPER",
     "Bytes",
@@ -79,7 +78,6 @@ __all__ = [
     "ObjectColumn",
     "RowEncoder",
     "Rows",
-    "State",
     "Summary",
     "Table",
     "ValueReason",
@@ -101,7 +99,10 @@ __all__ = [
     "shards_of",
     "shown",
     "spread_over_shards",
+    "substitute_levels",
+    "survey_model",
     "table",
+    "to_time",
     "warm_up",
     "warm_up_every_kind",
 ]
