@@ -126,6 +126,9 @@ class Store:
     def note_rejections(self, topic, counts):
         self.rejections |= {(topic, partition): count for partition, count in counts.items()}
 
+    def rejections_in(self, topic, partitions):
+        return {partition: self.rejections.get((topic, partition), 0) for partition in partitions}
+
     def probe(self):
         pass
 

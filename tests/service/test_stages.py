@@ -63,6 +63,17 @@ def test_a_dead_letter_is_committed_with_its_offset():
     assert list(pipeline.redis.rejections.values()) == [1]
 
 
+def test_the_count_of_dead_letters_outlives_the_offsets():
+    pipeline = started()
+    pipeline.produce([b"broken"])
+    pipeline.drain()
+    pipeline.set_offset(1)
+    pipeline.router.crash()
+    pipeline.produce([b"broken"])
+    pipeline.drain()
+    assert list(pipeline.redis.rejections.values()) == [2]
+
+
 def test_an_updater_that_crashes_before_its_snapshot_replays_without_publishing():
     pipeline = started()
     pipeline.produce(SENT)

@@ -1,6 +1,6 @@
 """What the dead-letter topic gets for a rejected message."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from confluent_kafka import Message, Producer
@@ -57,11 +57,18 @@ class DeadLetterCounts:
         self._shared: Mapping[int, int] = {}
         self._due_at = context.clock()
 
+    def last_shared(self, partitions: Sequence[int]) -> Mapping[int, int]:
+        """The counts to go on from, in partitions whose offsets have lost theirs."""
+        return self._connected().rejections_in(self._topic, partitions) if partitions else {}
+
+    def _connected(self) -> RedisStateStore:
+        self._store = self._store or self._context.store()
+        return self._store
+
     def share(self, counts: Mapping[int, int], *, now: bool = False) -> None:
         """Write counts that have changed, at most once in a snapshot interval unless it must be `now`."""
         if counts and counts != self._shared and (now or self._context.clock() >= self._due_at):
-            self._store = self._store or self._context.store()
-            self._store.note_rejections(self._topic, counts)
+            self._connected().note_rejections(self._topic, counts)
             self._shared = dict(counts)
             self._due_at = self._context.clock() + self._context.config.state.snapshot_interval
 

@@ -40,6 +40,7 @@ class Publisher:
         """Each shard's count of dead letters is committed with its offset."""
         found = {shard: _COUNT.fullmatch(text) for shard, text in assignment.metadata.items()}
         rejected = self._rejected = Counter({shard: int(match[1]) for shard, match in found.items() if match})
+        rejected.update(self._counts.last_shared([shard for shard in assignment.partitions if shard not in found]))
         assignment.metadata_for = lambda shard, _: f"{rejected[shard]} rejected" if rejected[shard] else ""
         self._transactions, self._version = assignment.transactions, version
 
@@ -48,9 +49,9 @@ class Publisher:
         self._counts.close()
 
     def share_counts(self, *, now: bool = False) -> None:
-        if self._rejected:
+        if counts := {shard: count for shard, count in self._rejected.items() if count}:
             self._transactions.wait()
-            self._counts.share(self._rejected, now=now)
+            self._counts.share(counts, now=now)
 
     def dead_letters(self, outcomes: Sequence[Outcome]) -> list[DeadLetter]:
         """The letters for the next commit. Packets lack the events' own bytes, so those are read from the input."""

@@ -78,6 +78,9 @@ class Router(Stage):
         watermarks = self._context.topics.watermarks(self.topic, assignment.partitions)
         self._metadata = input_start.resume(assignment, watermarks, version, self._metrics)
         self._versions.require(max((own.version for own in self._metadata.values()), default=0))
+        uncounted = [partition for partition, own in self._metadata.items() if not own.rejected]
+        for partition, count in self._counts.last_shared(uncounted).items():
+            self._metadata[partition].rejected = count
         assignment.metadata_for = lambda partition, offset: self._metadata[partition].encode(offset)
         switching = [partition for partition, own in self._metadata.items() if own.version != version.number]
         self._complete_earlier_versions(switching, watermarks, version)
