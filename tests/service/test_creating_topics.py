@@ -82,6 +82,16 @@ def test_a_setting_that_the_cluster_refuses_is_left_out(create, caplog):
         create(lambda settings: True)
 
 
+def test_a_partition_without_a_leader_is_not_taken_for_an_empty_one(monkeypatch):
+    def list_offsets(wanted, **_):
+        offset = answers.pop(0)
+        return {each: reply(SimpleNamespace(offset=offset)) for each in wanted}
+
+    answers = [0, -1, 0, 7]
+    monkeypatch.setattr(clients, "admin", lambda *_, **__: SimpleNamespace(list_offsets=list_offsets))
+    assert Topics(config()).watermarks("observations", [0]) == {0: (0, 7)}
+
+
 @pytest.mark.parametrize(
     ("output", "minimum", "severity", "words"),
     [

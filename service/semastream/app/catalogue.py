@@ -36,7 +36,7 @@ class Catalogue:
                     raise RetriableError(missing_topic(self._config, self._topic))
                 return self.entries
             low, high = self._topics.watermarks(self._topic, [0])[0]
-            if self._records and (found.id != self._topic_id or low == high):
+            if self._records and (found.id != self._topic_id or low == high > 0):
                 log.error("the topic %s has lost its records. This worker writes them again.", self._topic)
                 self._send(self._records)
                 self._records, self._next_offset = {}, 0

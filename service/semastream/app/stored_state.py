@@ -134,5 +134,5 @@ def _require_no_workers(topics: Topics, alternative: str = "") -> None:
     if count := topics.running_workers():
         raise FatalError(
             f"{count} of the workers are running: stop them first{alternative}. "
-            "One that was killed counts for ten seconds more."
+            "One that was killed counts for twenty seconds more."
         )

@@ -24,7 +24,8 @@ TIMEOUT = 10.0
 
 MAX_MESSAGE_BYTES = 16_777_216
 BATCH_BYTES = 900_000
-SESSION_TIMEOUT_MS = 10_000
+SESSION_TIMEOUT_MS = 20_000
+"""Longer than a broker's failover. A member that outlives its session must wait for the group to drop its old self."""
 
 CONSUMER = {
     "enable.auto.commit": False,

@@ -43,6 +43,7 @@ class TopicWatch:
         for timeout in _TIMEOUTS[:-1]:
             with suppress(BrokerError):
                 return self._ask(timeout)
+            self._topics.brokers()  # new metadata names another broker to ask
         return self._ask(_TIMEOUTS[-1])
 
     def _ask(self, timeout: float) -> dict[str, str]:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import (
     Consumer,
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -54,6 +53,8 @@ class Topics:
         self._config = config
         self._last_error = "no answer"
         self._admin = clients.admin(config.kafka, error_cb=self._record_error)
+        self._offset_readers: dict[str, Consumer] = {}
+        """For each group, a consumer that no thread is using."""
 
     def _record_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
@@ -110,15 +111,17 @@ class Topics:
     def _settings(self, resource: ConfigResource) -> dict[str, str]:
         if not self._has_controller:
             return {}
-        try:
-            found = answer(self._admin.describe_configs([resource], request_timeout=TIMEOUT / 2)[resource])
-        except KafkaException:
-            return {}
-        return {key: entry.value for key, entry in found.items() if entry.value is not None}
-
-    def message_limit(self, topic: str) -> int | None:
-        """The topic's max.message.bytes, or None if the cluster will not say."""
-        return int(self.settings(topic).get("max.message.bytes", 0)) or None
+        # The broker that is asked may have just died. New metadata names another.
+        for timeout in (0.5, 1.0, TIMEOUT / 2):
+            try:
+                found = answer(self._admin.describe_configs([resource], request_timeout=timeout)[resource])
+            except KafkaException as error:
+                if error.args[0].code() not in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
+                    break
+                self.brokers()
+            else:
+                return {key: entry.value for key, entry in found.items() if entry.value is not None}
+        return {}
 
     def wanted(self) -> dict[str, tuple[int, dict[str, str]]]:
         """The partition count and settings with which each topic is created, the input first."""
@@ -203,14 +206,27 @@ class Topics:
             request_timeout=TIMEOUT / 2,
         )
         with kafka_faults():
-            return {each.partition: answer(reply).offset for each, reply in replies.items()}
+            offsets = {each.partition: answer(reply).offset for each, reply in replies.items()}
+        if min(offsets.values()) < 0:  # librdkafka's answer for a partition whose leader has just gone
+            raise BrokerError(f"a leader of the topic {topic} does not answer")
+        return offsets
 
     def group_offsets(self, group: str, topic: str, partitions: Sequence[int]) -> dict[int, int]:
         """A group's offsets, where it has any. Unlike `committed`, this does not wait for open transactions."""
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(topic, partition) for partition in partitions])
-        with kafka_faults():
-            reply = answer(self._admin.list_consumer_group_offsets([request], request_timeout=TIMEOUT / 2)[group])
-        return {each.partition: each.offset for each in reply.topic_partitions if each.offset >= 0}
+        # The admin client's own call for this can abort the process when a coordinator fails, so a consumer asks.
+        reader = self._offset_readers.pop(group, None)
+        if reader is None:
+            reader = clients.consumer(self._config.kafka, group, {"isolation.level": "read_uncommitted"})
+        try:
+            with kafka_faults():
+                reader.poll(0)  # or its notices would pile up
+                found = committed(reader, topic, partitions)
+        except BrokerError:
+            clients.spawn(reader.close)
+            raise
+        if self._offset_readers.setdefault(group, reader) is not reader:
+            clients.spawn(reader.close)
+        return {partition: each.offset for partition, each in found.items()}
 
     def running_workers(self) -> int:
         group = self._config.updater_group

@@ -11,8 +11,7 @@ from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.packets import Unpacked
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.arrivals import Arrival
-from semastream_models.holding.codes import MISSING_TRAIT
-from semastream_models.runtime import HELD, HELD_REASONS, Engine, Floats, Ints, ValueReason, select
+from semastream_models.runtime import HELD, HELD_REASONS, MISSING_TRAIT, Engine, Floats, Ints, ValueReason, select
 
 _DROPPED = b'{"passthrough_dropped":true}'
 
