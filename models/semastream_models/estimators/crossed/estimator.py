@@ -39,9 +39,9 @@ from semastream_models.state.attachment import Attachment
 from semastream_models.state.layout import Layout
 from semastream_models.state.table import Table
 
-# While the stream grows by a factor e, sweeps take about so many multiplications, but never less than half a pass.
-_SWEEP_BUDGET, _CELL_OVERHEAD = 3e8, 600
-_LEAST_PASSES = 0.5
+# Every record gets its full number of sweeps while a pass costs as much as so many cells. Beyond that, levels have
+# many events and move little, and the sweeps thin out faster than the cells grow.
+_CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
 _FEW_EVENTS = 5000
 _CANCELLATION = 1e7
 _ADOPTION_PASSES = 30
@@ -164,10 +164,8 @@ class Crossed(Estimator[LinearOptions]):
             return 0.0
         total = self.total(state)
         weight, mass, cells = (max(total[self.sums[name]][0], 1.0) for name in ("weight", "mass", "cells"))
-        affordable = (
-            _SWEEP_BUDGET / (self.layout.span**2 + _CELL_OVERHEAD * (self.layout.factors - 1)) / (cells + 2 * mass)
-        )
-        passes = min(DECAY_SWEEPS if self.decay.rate else SWEEPS, max(affordable, _LEAST_PASSES))
+        affordable = max(SWEEPS * (_CHEAP_PASS / (cells + 2 * mass)) ** _THINNING, _LEAST_PASSES)
+        passes = min(DECAY_SWEEPS if self.decay.rate else SWEEPS, affordable)
         return float(passes * min(total[INDIVIDUALS], weight) / weight)
 
     def recompute(self, records: Floats, clock: float) -> Floats:

@@ -19,7 +19,7 @@ from semastream_models.families.base import MAX_ETA, Likelihood
 from semastream_models.families.negative_binomial import MAX_DISPERSION, MIN_DISPERSION
 from semastream_models.numeric.jit import Floats
 
-_MAX_STEPS, _MAX_HALVINGS, _MAX_ROUNDS = 60, 20, 8
+_MAX_STEPS, _MAX_HALVINGS, _MAX_ROUNDS = 40, 12, 6
 _ETA_TOLERANCE = 1e-5  # of Newton's last step, which leaves an error of about its square
 _SETTLED = 1e-3  # in standard errors of β
 
@@ -40,7 +40,14 @@ class _Laplace:
         self._ridge = ridge
         self.tilt = np.zeros(len(sample.used))
         """Half the slope of the log determinant along β."""
-        self._best: tuple[float, Floats | None] = (math.inf, None)
+        self._best = (math.inf, self._first_eta())
+
+    def _first_eta(self) -> Floats:
+        """Near each response, as glm starts. So a refit owes nothing to the live sites of the events that are kept."""
+        eta, y, weight = self._sample.w[:, -1].copy(), self._y, self._weight
+        binary = self._family.support == "binary"
+        eta[self._kept] = np.log((weight * y + 0.5) / (weight * (1 - y) + 0.5) if binary else y + 0.1) - self._offset
+        return eta
 
     def dispersion(self, point: Floats) -> float:
         return float(np.exp(point[-1]).clip(MIN_DISPERSION, MAX_DISPERSION)) if self._family.has_theta else 0.0
@@ -55,12 +62,12 @@ class _Laplace:
 
     def mode(self, point: Floats) -> tuple[_Mode, Floats, Floats]:
         """The mode, with the covariance of β, and how the mode's η moves with β. It starts from the best one so far."""
-        dispersion, eta, sample = self.dispersion(point), self._best[1], self._sample
-        sites = (sample.weight, sample.w[:, -1]) if eta is None else self._sites(eta, dispersion)[1:]
+        dispersion, eta = self.dispersion(point), self._best[1]
+        sites = self._sites(eta, dispersion)[1:]
         mode, value = None, math.inf
         for _ in range(_MAX_STEPS):
             trial, covariance, moves = self._step(point, *sites)
-            if eta is not None and np.abs(trial.eta - eta).max() < _ETA_TOLERANCE:
+            if np.abs(trial.eta - eta).max() < _ETA_TOLERANCE:
                 return trial, covariance, moves
             for _ in range(_MAX_HALVINGS):
                 trial_value, precision, response = self._penalised(trial, dispersion)
@@ -68,6 +75,8 @@ class _Laplace:
                 if mode is None or trial_value <= value + 1e-10 * abs(value):
                     break
                 trial = _Mode._make((new + old) / 2 for new, old in zip(trial, mode, strict=True))
+            if trial_value > value - 1e-14 * abs(value):
+                break
             mode, eta, value, sites = trial, trial.eta, trial_value, (precision, response)
         return trial, covariance, moves
 
@@ -125,11 +134,11 @@ def optimise_laplace(sample: Sample, roots: Roots, guess: Fit, family: Likelihoo
     laplace = _Laplace(sample, roots, family, ridge)
     further = [math.log(max(guess.dispersion, 10 * MIN_DISPERSION))] if family.has_theta else []
     starts = [np.append(start, further) for start in roots.starts(guess.gammas, len(sample.w))]
-    laplace.measure_tilt(starts[0])
+    laplace.measure_tilt(min(starts, key=laplace.deviance))
     for _ in range(_MAX_ROUNDS):
         found = roots.minimise(laplace.deviance, starts)
         starts, moved = [found.point], laplace.measure_tilt(found.point)
-        if moved < _SETTLED:
+        if moved < _SETTLED or not found.converged:
             break
     mode, covariance, _ = laplace.mode(found.point)
     fit = Fit(mode.beta, roots.gammas(found.point), laplace.dispersion(found.point), covariance)

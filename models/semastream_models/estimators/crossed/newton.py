@@ -10,7 +10,8 @@ from semastream_models.numeric.jit import Floats
 
 _STEP = 1e-3  # of a difference, relative to a parameter's scale
 _TOLERANCE = 1e-6  # of the gain in deviance that a step promises
-_MAX_STEPS, _MAX_HALVINGS = 200, 12
+_MAX_STEPS, _MAX_HALVINGS = 100, 8
+_MAX_SIZE = 1e5  # of a parameter, which only a likelihood without a peak takes it beyond
 
 Objective = Callable[[Floats], float]
 
@@ -27,18 +28,28 @@ def minimise(objective: Objective, point: Floats, scales_at: Callable[[Floats], 
     for _ in range(_MAX_STEPS if len(point) else 0):
         scales = scales_at(point)
         step, gain = _newton_step(*_derivatives(objective, point, value, scales))
-        # The last step is taken on trust: the gradient keeps its digits after the value has stopped changing.
-        slack = _TOLERANCE if gain < _TOLERANCE else 0.0
-        for _ in range(1 if slack else _MAX_HALVINGS):
-            if (trial := objective(point + step * scales)) < value + slack:
-                point, value = point + step * scales, trial
-                break
-            step /= 3.0
-        else:
+        if gain < _TOLERANCE:
+            # The last step is taken on trust: the gradient keeps its digits after the value has stopped changing.
+            trial = objective(last := point + step * scales)
+            return Minimum(trial, last, True) if trial < value + _TOLERANCE else Minimum(value, point, True)
+        before = value
+        value, point = _search_line(objective, point, value, step * scales)
+        if before - value < 0.01 * _TOLERANCE or np.abs(point).max() > _MAX_SIZE:
             return Minimum(value, point, gain < 1e3 * _TOLERANCE)
-        if slack:
-            return Minimum(value, point, converged=True)
     return Minimum(value, point, not len(point))
+
+
+def _search_line(objective: Objective, point: Floats, value: float, step: Floats) -> tuple[float, Floats]:
+    """Shorten the step until it gains. A long one that gains at once is stretched for as long as that gains more."""
+    for shortened in range(_MAX_HALVINGS):
+        if (trial := objective(point + step)) < value:
+            while (
+                not shortened and 0.3 < np.abs(step).max() < _MAX_SIZE and (far := objective(point + 2 * step)) < trial
+            ):
+                trial, step = far, 2 * step
+            return trial, point + step
+        step = step / 3.0
+    return value, point
 
 
 def _derivatives(objective: Objective, point: Floats, value: float, scales: Floats) -> tuple[Floats, Floats]:
