@@ -42,7 +42,7 @@ from semastream_models.state.table import Table
 # Every record gets its full number of sweeps while a pass costs as much as so many cells. Beyond that, levels have
 # many events and move little, and the sweeps thin out faster than the cells grow.
 _CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
-_FEW_EVENTS = 5000
+_FEW_EVENTS, _YOUNG_PACE = 5000, 2.5
 _CANCELLATION = 1e7
 _ADOPTION_PASSES = 30
 # Under separation the likelihood has no peak. A ridge of this share of a column's typical square gives a refit one.
@@ -132,24 +132,28 @@ class Crossed(Estimator[LinearOptions]):
             self.solver.solve(sums, self.store.levels, state.sums[:, CLOCK].max(), params)
         elif not state.sums[:, N].any():
             params["h"][:] = 0.0
-        params["events"][0] = sums["weight"][0]
+        params["events"][0] = sums["weight"][0] / (_YOUNG_PACE if self._is_young(state) else 1.0)
 
     def update_parameters(self, state: State) -> None:
         """As with one factor, `convergence` is the mean absolute change per event of β, the Φs and σ²."""
         params, events = self._params_of(state.params), max(state.params[PENDING], 1.0)
         before = self._in_user_units(params)
-        super().update_parameters(state)
-        if not (self.frozen or self.decay.rate) and state.sums[:, N].sum() <= _FEW_EVENTS:
-            # Few events move the variances fast, and it costs little to keep up.
+        if self._is_young(state) and not self.shards_with_cancellation(state):
             self.solve(state)
-            self.sweep(state, np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0)))
+            self.sweep(state, _learned_slots(state))
             self.solve(state)
+        else:
+            super().update_parameters(state)
         change = [
             np.abs(new - old).sum() / max(new.size, 1)
             for new, old in zip(self._in_user_units(params), before, strict=True)
         ]
         window = min(max(state.sums[:, SEEN].sum(), 1.0), CONVERGENCE_WINDOW)
         params["convergence"] += (np.array(change) / events - params["convergence"]) * min(events / window, 1.0)
+
+    def _is_young(self, state: State) -> bool:
+        """Few events move the variances fast, and it costs little to keep up: more often, and with every record."""
+        return not (self.frozen or self.decay.rate) and state.sums[:, N].sum() <= _FEW_EVENTS
 
     def _in_user_units(self, params: Blocks) -> list[Floats]:
         fit, presenter = self.solver.current(params), self.presenter
@@ -211,7 +215,7 @@ class Crossed(Estimator[LinearOptions]):
         from semastream_models.estimators.crossed.laplace import optimise_laplace
         from semastream_models.estimators.crossed.refit import Roots, collect, optimise
 
-        records = state.records[(state.shard_of != FREE) & (state.records[:, N] > 0)]
+        records = state.records[_learned_slots(state)]
         totals = _blocks(self.record, self._add_up(records, state.sums[:, CLOCK].max()), RecordPositions._fields)
         if not totals["weight"][0] > 0.0:
             return self.summary(state)
@@ -239,7 +243,7 @@ class Crossed(Estimator[LinearOptions]):
     def adopt(self, state: State, summary: Summary) -> None:
         """Predict with a refit's estimates, and renew the records in memory under them, to go on from there."""
         fit, params = self.presenter.read(summary), self._params_of(state.params)
-        slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+        slots = _learned_slots(state)
         for _ in range(_ADOPTION_PASSES):
             self.solve(state)
             self.solver.store(fit._replace(covariance=self.solver.current(params).covariance), params)
@@ -296,6 +300,10 @@ class Crossed(Estimator[LinearOptions]):
 
     def _totals(self, state: State) -> Blocks:
         return _blocks(self.sums, self.total(state), RecordPositions._fields[RecordPositions._fields.index("weight") :])
+
+
+def _learned_slots(state: State) -> Ints:
+    return np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
 
 
 def _blocks(layout: Layout, array: Floats, names: Sequence[str]) -> Blocks:

@@ -10,8 +10,7 @@ GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(len(FAMILIES))
 
 @jit
 def match(family: int, y: float, weight: float, mean: float, variance: float, dispersion: float) -> Site:
-    if family == GAUSSIAN:
-        return gaussian.match(y, weight, mean, variance, dispersion)
+    """A Gaussian response needs none: it is its own site."""
     if family == BINOMIAL:
         return binomial.match(y, weight, mean, variance, dispersion)
     if family == POISSON:

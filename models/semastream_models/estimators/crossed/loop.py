@@ -3,7 +3,7 @@
 import math
 
 from semastream_models.estimators.crossed.arrays import LENGTH, START, Cells, Levels
-from semastream_models.estimators.crossed.families import expected, interval, match, residual
+from semastream_models.estimators.crossed.families import expected, interval, residual
 from semastream_models.estimators.crossed.layout import (
     RAW_CONSTANT,
     RAW_OFFSET,
@@ -15,6 +15,7 @@ from semastream_models.estimators.crossed.layout import (
 from semastream_models.estimators.crossed.moments import write_explained
 from semastream_models.estimators.crossed.renewal import renew
 from semastream_models.estimators.crossed.residuals import fit_individual, load_cells
+from semastream_models.estimators.crossed.sites import first_site
 from semastream_models.estimators.crossed.steps import (
     Forecast,
     add_event,
@@ -141,7 +142,7 @@ def _learn(
     record, sums, shift = state.records[slot], state.sums[shard], layout.y_origin + batch.offset[row]
     variance = ahead.own_variance + ahead.level_variance + ahead.shared_variance
     weight = max(age.weight * batch.weight[row], 1e-100)
-    site = match(layout.family, batch.y[row], weight, shift + ahead.mean, variance, params[layout.params.dispersion])
+    site = first_site(layout, batch.y[row], weight, shift + ahead.mean, variance, params[layout.params.dispersion])
     cell = store.rows[append_cell(store, slot)]
     age_record(layout, record, age)
     start_cell(layout, cell, batch.columns[row], site.response - shift, site.precision, age.clock)

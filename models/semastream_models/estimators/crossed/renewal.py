@@ -8,13 +8,10 @@ coefficients enters squared, and there is none if the individual is nested in th
 import math
 
 from semastream_models.estimators.crossed.arrays import LENGTH, START, Cells, Levels
-from semastream_models.estimators.crossed.families import match
 from semastream_models.estimators.crossed.layout import (
     NO_LEVEL,
     RAW_CONSTANT,
-    RAW_OFFSET,
     RAW_WEIGHT,
-    RAW_Y,
     SHARES,
     WEIGHT,
     KernelLayout,
@@ -33,19 +30,14 @@ from semastream_models.estimators.crossed.merging import freeze, is_revised, mer
 from semastream_models.estimators.crossed.moments import add_record, write_cross_products, write_moments
 from semastream_models.estimators.crossed.residuals import (
     fit_individual,
-    level_variance,
     load_cells,
     solve_b,
-    subtract_individual,
     z_of,
 )
+from semastream_models.estimators.crossed.sites import revise_sites
 from semastream_models.numeric.jit import Floats, jit, jit_inline
-from semastream_models.numeric.vectors import add_scaled, copy, dot, fill, quadratic, scale
+from semastream_models.numeric.vectors import add_scaled, copy, dot, fill, scale
 from semastream_models.state.arrays import CLOCK, State
-
-_DAMPING = 0.7
-_MAX_LEVERAGE = 0.95
-_NEGLIGIBLE = 1e-9
 
 
 @jit_inline
@@ -160,51 +152,6 @@ def _step_factor(
     solve_b(work)
 
 
-@jit_inline
-def _cavity(layout: KernelLayout, cell: Floats, index: int, params: Floats, work: Workspace) -> tuple[float, float]:
-    """The mean and variance of a loaded cell's linear predictor without its own site, from its leverage."""
-    w, residual, weight = cell[layout.cell_w :], work.vectors[0], max(cell[WEIGHT], 1e-300)
-    own = subtract_individual(layout, residual, work.e[index], w, work)
-    spare, others = max(1.0 - weight * own, 1e-12), 0.0
-    for factor in range(1, layout.factors):
-        leader = work.leader[factor, index]
-        if leader != NO_LEVEL:
-            p = work.p[leader, first_column(layout, factor) :]
-            variance = level_variance(layout, w, factor, leader, p, work) / spare
-            others += variance / (1.0 - min(weight * variance, _MAX_LEVERAGE))
-    variance = (own + others) / spare
-    mean = w[layout.width - 1] - dot(residual, params[layout.params.combination :]) * (1.0 + weight * variance)
-    return mean, variance + max(quadratic(params[layout.params.covariance :], residual), 0.0)
-
-
-@jit_inline
-def _revise_sites(layout: KernelLayout, record: Floats, cells: Floats, params: Floats, work: Workspace) -> None:
-    """A damped step of expectation propagation for all of the loaded cells at once."""
-    y, raw, at = layout.cell_w + layout.width - 1, layout.cell_raw, layout.record
-    dispersion = params[layout.params.dispersion]
-    record[at.dispersion] = record[at.dispersion + 1] = 0.0
-    for index in range(len(cells)):
-        cell = cells[index]
-        if not is_revised(layout, cell):
-            continue
-        if cell[raw + RAW_WEIGHT] > _NEGLIGIBLE:
-            offset = cell[raw + RAW_OFFSET]
-            mean, variance = _cavity(layout, cell, index, params, work)
-            site = match(layout.family, cell[raw + RAW_Y], cell[raw + RAW_WEIGHT], mean + offset, variance, dispersion)
-            cell[WEIGHT] += _DAMPING * (site.precision - cell[WEIGHT])
-            move = _DAMPING * site.precision * (site.response - offset - cell[y]) / max(cell[WEIGHT], 1e-300)
-            cell[y] += move
-            work.e[index, layout.width - 1] += move
-            # The damped site has the new one's mean log-likelihood under the cavity.
-            squares = cell[WEIGHT] * (cell[y] - mean) ** 2 / (1.0 + cell[WEIGHT] * variance)
-            squares -= site.precision * (site.response - offset - mean) ** 2 / (1.0 + site.precision * variance)
-            ratio = (1.0 + cell[WEIGHT] * variance) / (1.0 + site.precision * variance)
-            cell[raw + RAW_CONSTANT] = site.constant + 0.5 * (squares + math.log(ratio))
-            record[at.dispersion] += site.dispersion_information
-            record[at.dispersion + 1] += site.dispersion_target
-        record[at.constant] += cell[raw + RAW_CONSTANT]
-
-
 @jit
 def renew(
     layout: KernelLayout, state: State, slot: int, store: Cells, levels: Levels, now: float, work: Workspace
@@ -225,7 +172,7 @@ def renew(
     record[layout.record.constant] = record[layout.record.frozen_constant]
     determinant = fit_individual(layout, cells, params, record[CLOCK], work)
     if layout.cell_raw < layout.cell_parts[1]:
-        _revise_sites(layout, record, cells, params, work)
+        revise_sites(layout, record, cells, params, work)
         determinant = fit_individual(layout, cells, params, record[CLOCK], work)
     for factor in range(1, layout.factors):
         _step_factor(layout, cells, levels, shard, params, now, factor, work)

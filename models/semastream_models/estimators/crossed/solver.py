@@ -108,7 +108,7 @@ class Solver:
         h = unpack(sums["h"])
         for other in others:
             h -= other.t.reshape(-1, len(h)).T @ _times(other.p, other.t).reshape(-1, len(h))
-        params["h"][:], params["events"][0] = pack(h), events
+        params["h"][:] = pack(h)
         params["levels"][:] = [len(other.d) for other in others]
         params["log_determinant"][0] = sum(np.log(other.determinant).sum() for other in others)
         self._store_shift(h, others, params)
@@ -187,7 +187,7 @@ class Solver:
         for factor, other in enumerate(others, start=1):
             steps.append(self._level_equations(other, gammas[factor], self._probed(h, factor), params, sigma2))
         # With no degrees of freedom left for σ², the likelihood grows for ever with Γ. So Γ has to earn its size.
-        limit = min(20.0 * (1.0 + max(freedom, 0.0)) ** 3, _MAX_RATIO) if self._gaussian else MAX_VARIANCE
+        limit = min(20.0 * (1.0 + max(freedom, 0.0)) ** 3, _MAX_RATIO) if self._gaussian else MAX_VARIANCE / 4
         strength = 1.0 / (1.0 + sums["weight"][0] / _PRIOR_EVENTS) ** 2
         return [
             self._step(gamma, *step, mean_zz, blocks, strength, limit)
