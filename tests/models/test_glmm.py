@@ -50,7 +50,7 @@ def test_a_refit_from_every_event_is_glmers(name):
     summary = from_every_event(frame, **model).refit()
     assert_close(summary, case.fit, 0.02, 0.02)
     assert (summary["estimate"], summary["converged"], summary["approximated"]) == ("ml", True, 0)
-    assert summary.get("theta") == pytest.approx(case.theta, rel=1e-3)
+    assert summary.get("theta", 0) == pytest.approx(case.theta or 0, rel=1e-3)
     if case.fit.loglik is not None:
         assert summary["loglik"] == pytest.approx(case.fit.loglik, abs=0.02)
 
@@ -133,7 +133,7 @@ def test_counts_are_recovered_and_their_intervals_cover(theta):
     assert got.predicted[2000:].mean() == pytest.approx(y[2000:].mean(), rel=0.03)
     assert (np.abs(values(summary, "fixed") - values(scenario.truth, "fixed")) < 3 * values(summary, "se")).all()
     assert summary["phi"][0][0] == pytest.approx(0.5, rel=0.2)
-    assert summary.get("theta") == pytest.approx(theta, rel=0.07)
+    assert summary.get("theta", 0) == pytest.approx(theta or 0, rel=0.07)
     assert (summary["n"], summary["warnings"]) == (20_000, [])
 
 

@@ -35,7 +35,7 @@ from semastream_models.state.decay import decay_factor
 CONVERGENCE_WINDOW = 1000
 _CANCELLATION = 1e7
 _ADOPTION_PASSES = 4
-FEW_INDIVIDUALS, FEW_EVENTS, _MAX_PASSES = 200, 4000, 10
+_FEW_INDIVIDUALS, _MIN_EVENTS, _FEW_EVENTS, _MAX_PASSES = 200, 16, 4000, 8
 # Live estimates have not converged if the sums put a fixed effect so many standard errors from where it is.
 _UNSETTLED, _EVENTS_TO_SETTLE = 3.0, 30
 
@@ -337,8 +337,9 @@ class Linear(Estimator[LinearOptionsT]):
 
 def _all_of_few_records(state: State) -> Ints:
     """The slots of every individual, if there are few of them, with few events, and all are in memory."""
-    individuals = state.sums[:, INDIVIDUALS].sum()
-    if individuals <= FEW_INDIVIDUALS and state.sums[:, N].sum() <= FEW_EVENTS:
+    individuals, events = state.sums[:, INDIVIDUALS].sum(), state.sums[:, N].sum()
+    # Until there are repeated events to speak of, there is no optimum to converge to.
+    if individuals <= _FEW_INDIVIDUALS and max(_MIN_EVENTS, 1.25 * individuals) <= events <= _FEW_EVENTS:
         slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
         if len(slots) == individuals:
             return slots
