@@ -17,7 +17,7 @@ from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
-from semastream_models.spec.values import UNKNOWN, InvalidEventError, Levels, ValueReason, folded, shown, to_time
+from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_time
 from semastream_models.state.arrays import (
     COUNT,
     DETAILS,
@@ -56,7 +56,6 @@ __all__ = [
     "PREDICTED",
     "SEEN",
     "TRAITS_ONLY",
-    "UNKNOWN",
     "UPPER",
     "Bytes",
     "Column",

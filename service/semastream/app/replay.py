@@ -12,8 +12,7 @@ from semastream.files.blocks import Block
 from semastream.files.job import Job
 from semastream.files.rejections import RejectedRow
 from semastream.files.survey import Report
-from semastream_models.holding.codes import MISSING_TRAIT
-from semastream_models.runtime import HELD, Engine, Floats, Rows, Summary, ValueReason
+from semastream_models.runtime import HELD, MISSING_TRAIT, Engine, Floats, Rows, Summary, ValueReason
 
 _TRACE_POINTS = 200
 

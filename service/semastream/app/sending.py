@@ -16,8 +16,7 @@ from semastream.files.source import Batch
 from semastream.files.survey import Report
 from semastream.kafka.sender import Sender
 from semastream.kafka.topics import Topics
-from semastream_models.runtime import InvalidEventError, as_text
-from semastream_models.spec.values import to_time
+from semastream_models.runtime import InvalidEventError, as_text, to_time
 
 _NOW, _NO_TIME = 0, -1
 """Timestamps with a meaning of their own. The service dead-letters an event that needs a time and has none."""

@@ -41,7 +41,7 @@ def redrive(
 
 
 def _as_text(report: "Report", *, dry_run: bool) -> str:
-    from semastream_models.text import table
+    from semastream_models.runtime import table
 
     counts = report.as_dict()
     if not counts["letters"]:

@@ -13,8 +13,7 @@ from semastream.files.reading import Reading
 from semastream.files.source import Source
 from semastream.files.survey import Report, Survey
 from semastream_models import ModelError
-from semastream_models.runtime import Fields, Levels, RowEncoder, as_text
-from semastream_models.spec.survey import substitute_levels, survey_model
+from semastream_models.runtime import Fields, Levels, RowEncoder, as_text, substitute_levels, survey_model
 
 _COUNTED_LEVELS = 1_000_000
 
