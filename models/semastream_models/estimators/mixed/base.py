@@ -70,7 +70,7 @@ class Linear(Estimator[LinearOptionsT]):
             fixed=len(design.fixed),
             width=width,
             one=weights,
-            count=self.record["gram"].start + weights,
+            events_at=self.record["gram"].start + weights,
             kept=0,
             z=z.astype(np.uint64),
             z_rows=packed_indices(width)[z].astype(np.uint64),

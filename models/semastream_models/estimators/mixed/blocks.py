@@ -32,5 +32,6 @@ def whiten_blocks(matrix: Floats, blocks: tuple[int, ...]) -> tuple[Floats, tupl
 def symmetric_basis(blocks: tuple[int, ...]) -> Floats:
     """An orthonormal basis of the symmetric block-diagonal matrices, each flattened into a column."""
     size = sum(blocks)
-    basis = np.eye(size * (size + 1) // 2)[packed_indices(size).ravel()][:, pack(within_blocks(blocks) * 1.0) > 0.0]
+    free = pack(within_blocks(blocks).astype(np.float64)) > 0.0
+    basis = np.eye(size * (size + 1) // 2)[packed_indices(size).ravel()][:, free]
     return np.ascontiguousarray(basis / np.linalg.norm(basis, axis=0))

@@ -140,7 +140,8 @@ class Marginal:
     ) -> tuple[float, Floats, Floats, Floats]:
         """The same. The determinant moves with the parameters directly, and through the modes by way of `drift`."""
         who, (value, slope, curvature), v = self.events.individual, modes.density, modes.v
-        b, loadings, covariance = v @ half.T, self.events.z @ half, np.linalg.inv(modes.precision)
+        b, loadings = v @ half.T, self.events.z @ half
+        covariance = np.linalg.inv(modes.precision).astype(np.float64, copy=False)
         loglik = value.sum() + np.sum(b * (pull - _times(self.sites.s, b) / 2)) - np.sum(v * v) / 2
         loglik -= np.linalg.slogdet(modes.precision).logabsdet.sum() / 2
 

@@ -78,7 +78,7 @@ class KernelLayout(NamedTuple):
     fixed: int
     width: int
     one: int  # where the packed G holds the sum of the weights
-    count: int  # where a record holds its number of events, decayed
+    events_at: int  # where a record holds its number of events, decayed
     kept: int  # how many recent events it holds
     z: Indices  # where the columns of Z stand in W
     z_rows: Indices  # where the packed G holds its rows for Z

@@ -145,7 +145,7 @@ def renew(layout: KernelLayout, record: Floats, shard_sums: Floats, params: Para
     multiply_transposed(work.third, work.first, work.second)
     gather_in(parts.b, work.third)
     parts.noise[0] = residual_squares(layout, parts.gram, params, work)
-    parts.noise[1] = record[layout.count] - len(layout.z)
+    parts.noise[1] = record[layout.events_at] - len(layout.z)
     for row in range(len(layout.z)):
         parts.u[row] = work.kz[row] - dot(work.effects, work.s[row])
         for column in range(len(layout.z)):

@@ -39,7 +39,7 @@ class Sema(Linear[SemaOptions]):
     def __init__(self, spec: ModelSpec, origin: Floats, extra: Sequence[Hashable] = ()) -> None:
         super().__init__(spec, origin, WEIGHT_SUMS if spec.weighted else extra)
         if spec.weighted:
-            self.layout = self.layout._replace(count=self.record["extra"].start + EVENTS)
+            self.layout = self.layout._replace(events_at=self.record["extra"].start + EVENTS)
 
     def events(self, sums: Sums) -> float:
         return max(float(sums.extra[EVENTS]), 1e-300) if self.weighted else super().events(sums)
