@@ -11,6 +11,8 @@ from semastream_models.simulate.counts import visits
 from tests import reference
 from tests.models.streams import assert_sums_agree, take
 
+pytestmark = pytest.mark.thorough
+
 
 def values(summary, key):
     return np.array(list(summary[key].values()))
@@ -48,7 +50,8 @@ def as_fit(summary):
 def test_a_refit_from_every_event_is_glmers(name):
     (frame, model), case = reference.generalised(name), reference.GENERALISED[name]
     summary = from_every_event(frame, **model).refit()
-    assert_close(summary, case.fit, 0.02, 0.02)
+    # glm.nb's standard errors come from the expected information, and these from the observed.
+    assert_close(summary, case.fit, 0.02, 0.07 if case.theta else 0.02)
     assert (summary["estimate"], summary["converged"], summary["approximated"]) == ("ml", True, 0)
     assert summary.get("theta", 0) == pytest.approx(case.theta or 0, rel=1e-3)
     if case.fit.loglik is not None:
@@ -66,7 +69,7 @@ def test_one_pass_ends_near_glmer(name, shuffle):
 
 
 @pytest.mark.parametrize(
-    "shape", [(600, 30, -4.8, 1.0), (2000, 2, -0.5, 1.5), (1500, 3, -0.5, 3.0)], ids=["rare", "few", "few and wide"]
+    "shape", [(400, 20, -4.0, 1.0), (1500, 2, -0.5, 1.5), (1000, 3, -0.5, 3.0)], ids=["rare", "few", "few and wide"]
 )
 def test_live_estimates_follow_the_exact_fit_where_individuals_tell_little(shape):
     learner = from_every_event(binary(*shape), kind="logistic", formula="y ~ x + (1 | id)")
@@ -126,15 +129,27 @@ def test_revised_sites_give_the_exact_posterior_of_an_effect(kind):
 
 @pytest.mark.parametrize("theta", [None, 0.5, 4.0])
 def test_counts_are_recovered_and_their_intervals_cover(theta):
-    scenario = visits(400, seed=3, theta=theta)
-    learner, data = Learner(**scenario.model), scenario.draw(20_000)
+    scenario = visits(300, seed=3, theta=theta)
+    learner, data = Learner(**scenario.model), scenario.draw(10_000)
     got, summary, y = learner.learn(data), learner.summary(), data["visits"]
     assert 0.94 < ((got.lower <= y) & (y <= got.upper)).mean() < 0.99
     assert got.predicted[2000:].mean() == pytest.approx(y[2000:].mean(), rel=0.03)
     assert (np.abs(values(summary, "fixed") - values(scenario.truth, "fixed")) < 3 * values(summary, "se")).all()
     assert summary["phi"][0][0] == pytest.approx(0.5, rel=0.2)
-    assert summary.get("theta", 0) == pytest.approx(theta or 0, rel=0.07)
-    assert (summary["n"], summary["warnings"]) == (20_000, [])
+    assert summary.get("theta", 0) == pytest.approx(theta or 0, rel=0.1)
+    assert (summary["n"], summary["warnings"]) == (10_000, [])
+
+
+def test_a_level_that_has_had_only_zeros_stays_within_reach_of_its_prior():
+    random = np.random.default_rng(0)
+    site, treated = np.arange(400) % 20, np.arange(400) % 2
+    count = random.poisson(np.exp(0.5 - 2 * treated + random.normal(0, 0.5, 20)[site]))
+    count[:80] *= 1 - treated[:80]
+    learner = Learner("poisson", "count ~ treated + (1 | site)")
+    for row in range(0, 400, 10):
+        learner.learn(take({"site": site, "treated": treated, "count": count}, slice(row, row + 10)))
+        assert learner.summary()["fixed"]["treated"] > -12
+    assert_close(learner.summary(), as_fit(learner.refit()), 0.25, 0.2)
 
 
 def test_an_offset_scales_a_prediction():

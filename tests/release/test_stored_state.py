@@ -27,7 +27,12 @@ def assert_models_kept(pinned, today):
 
 def assert_summaries_kept(deployment):
     for which, today in observing.summaries(deployment).items():
-        assert_models_kept(SEEN["summaries"][which]["models"], today["models"])
+        pinned = copy.deepcopy(SEEN["summaries"][which]["models"])
+        for name, model in MODELS.items():
+            # The release had no refit for this kind, and gave the live estimates instead.
+            if which == "refit" and model.get("kind") == "logistic":
+                pinned[name]["estimate"] = "ml"
+        assert_models_kept(pinned, today["models"])
 
 
 def only(keys, mapping):

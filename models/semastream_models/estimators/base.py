@@ -62,7 +62,7 @@ class Estimator(ABC, Generic[OptionsT]):
 
     record: Layout
     sums: Layout
-    """It has a block `weight`: the decay_factor number of events."""
+    """It has a block `weight`: the decayed number of events."""
     params: Layout
     details: tuple[str, ...]
     """The names of the columns that follow DETAILS in a prediction. Trailing memberships may be NaN: not in use."""

@@ -13,7 +13,7 @@ _SETTLED = 1000.0
 
 @lean_kernel
 def parameter_update_is_due(decay: Decay, state: State) -> bool:
-    """Whether enough has been learned, or has decay_factor, to solve the parameters again."""
+    """Whether enough has been learned, or has decayed, to solve the parameters again."""
     params = state.params
     lost = decay.rate * (latest_clock(state.sums) - params[SOLVED_AT]) if decay.rate > 0.0 else 0.0
     growth = max(params[INFORMATION_GROWTH], lost) / UPDATE_GROWTH

@@ -250,13 +250,13 @@ class Linear(Estimator[LinearOptionsT]):
         sums = self.totals(state)
         learned = state.sums[:, N].any() and sums.gram[self.layout.one] > 0.0
         fit = self.live_fit(state, sums) if learned else self.current(state.params)
-        convergence = state.params[self.params["convergence"]].tolist()
         summary = self.present(self.heading(state), "frozen" if self.frozen else "live", fit, sums)
         summary["warnings"] += check_converged(not learned or self._has_settled(state, sums))
-        return summary | {
-            "loglik": self.loglik(sums, fit) if learned else None,
-            "convergence": dict(zip(("fixed", "phi", "sigma2"), convergence, strict=True)),
-        }
+        return summary | {"loglik": self.loglik(sums, fit) if learned else None, "convergence": self.convergence(state)}
+
+    def convergence(self, state: State) -> dict[str, float]:
+        """Of the live estimates."""
+        return dict(zip(("fixed", "phi", "sigma2"), state.params[self.params["convergence"]].tolist(), strict=True))
 
     def _has_settled(self, state: State, sums: Sums) -> bool:
         if self.frozen or not state.params[self.params["rank"]].any() or state.sums[:, N].sum() < _EVENTS_TO_SETTLE:

@@ -35,7 +35,7 @@ from semastream_models.estimators.warnings import Warnings, check_constant, chec
 from semastream_models.families.base import MAX_VARIANCE, likelihood_of
 from semastream_models.families.negative_binomial import MAX_DISPERSION, MIN_DISPERSION
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.numeric.matrices import inverse, root, unaliased
+from semastream_models.numeric.matrices import inverse, inverse_factor, unaliased
 from semastream_models.numeric.vectors import unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
@@ -113,20 +113,20 @@ class Glmm(Linear[GlmmOptions]):
         fit = Fit(beta, np.zeros((0, 0)), 1.0, covariance, self._dispersion(sums))
         if not self.details:
             return fit
-        mean_zz, scores = self.mean_zz(sums), self._scores(sums)
+        mean_zz, scores = self.mean_zz(sums), self._scores(sums, ridge)
         fit = self._from_fixed_sites(fit, sums) if scores is None else self._newton(fit, sums, scores, cautious)
         limit = MAX_VARIANCE if scores is None else MAX_VARIANCE / 2  # a cavity is wider than Φ alone
         return fit._replace(gamma=fit.gamma * min(1.0, limit / max(float(np.vdot(fit.gamma, mean_zz)), 1e-300)))
 
-    def _scores(self, sums: Sums) -> Scores | None:
+    def _scores(self, sums: Sums, ridge: Floats) -> Scores | None:
         """None while no record has any: no events are kept, or the state comes from a format that kept none."""
         products, working = sums.scores, sums.working
         if not (len(products) and products[0] > 1e-6 * sums.mass[0] > 0.0):
             return None
         total_a = self.total_a(sums)
         unit = inverse(total_a)
-        excess = np.vdot(unit, Equations.of(sums).uu) / max(np.vdot(unit, total_a), 1e-300)
-        return Scores.of(products, working, self.layout.fixed, max(float(excess), 1e-9))
+        excess = float(np.vdot(unit, Equations.of(sums).uu)) / max(float(np.vdot(unit, total_a)), 1e-300)
+        return Scores.of(products, working, ridge, max(excess, 1e-9))
 
     def _from_fixed_sites(self, fit: Fit, sums: Sums) -> Fit:
         mean_zz = self.mean_zz(sums)
@@ -152,7 +152,7 @@ class Glmm(Linear[GlmmOptions]):
 
     def _allow_for_phi(self, fit: Fit, equations: Equations, scores: Scores, prior: Prior) -> Fit:
         """Add to β's covariance what comes from the error in Φ, along the directions in which Φ is not zero."""
-        half = root(fit.gamma)
+        half = fit.gamma @ inverse_factor(fit.gamma).T  # a root without the directions that rounding leaves
         basis = np.kron(half, half) @ symmetric_basis(self.blocks)
         operator = scores.operator(equations.operator, scores.trust) + prior.strength * np.kron(
             prior.metric, prior.metric
@@ -218,4 +218,4 @@ class Glmm(Linear[GlmmOptions]):
         widen, fit = np.eye(len(used))[:, used], optimum.fit
         optimum = optimum._replace(fit=fit._replace(beta=widen @ fit.beta, covariance=widen @ fit.covariance @ widen.T))
         summary = self.present_refit(state, "ml", optimum, sums)
-        return summary | {"approximated": summary["n"] - len(events.y)}
+        return summary | {"approximated": summary["n"] - len(events.y), "convergence": self.convergence(state)}

@@ -43,8 +43,8 @@ class Record(NamedTuple):
 class Sums(NamedTuple):
     """Sums over a shard's records."""
 
-    weight: Floats  # events, decay_factor
-    mass: Floats  # individuals, decay_factor
+    weight: Floats  # events, decayed
+    mass: Floats  # individuals, decayed
     gram: Floats
     h: Floats  # W'RW
     fit: Floats  # ln|I + ΓS| and tr KS

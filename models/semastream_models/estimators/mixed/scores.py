@@ -41,13 +41,15 @@ class Scores(NamedTuple):
     """The part of it that the regression explains."""
 
     @staticmethod
-    def of(products: Floats, working: Floats, fixed: int, excess: float) -> "Scores":
-        """From the sums `scores` and `working`. `excess` is the ratio of Σuu' to ΣA."""
+    def of(products: Floats, working: Floats, ridge: Floats, excess: float) -> "Scores":
+        """From the sums `scores` and `working`, and the prior precision of β. `excess` is the ratio of Σuu' to ΣA."""
+        fixed = len(ridge)
         moments, pairs = unpack(products), packed_indices(len(unpack(working[1:]))).ravel()
         mass, totals = moments[0, 0], moments[0, 1:]
         squares = moments[1:, 1:] - np.outer(totals, totals) / mass
         cross = squares[:fixed, fixed:][:, pairs]
-        regression = inverse(squares[:fixed, :fixed]) @ cross
+        # Under separation a coefficient's scores all vanish, and the prior is all the information that there is.
+        regression = inverse(squares[:fixed, :fixed] + np.diag(ridge)) @ cross
         trust = (
             max(1.0 - (_INDIVIDUALS_PER_PARAMETER * len(totals) / mass) ** 2, 0.0)
             * min(_NEAR * excess, _NEAR / excess, 1.0) ** 2
