@@ -17,12 +17,9 @@ from semastream_models.estimators.mixed.variance import Equations, Prior, score_
 from semastream_models.estimators.warnings import Warnings, check_constant
 from semastream_models.families.base import Z95
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.numeric.vectors import unpack
+from semastream_models.numeric.vectors import packed_indices, unpack
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.state.arrays import (
-    Batch,
-    State,
-)
+from semastream_models.state.arrays import FREE, Batch, State
 
 # Past this ratio of the effects' variance to σ², W'RW is too small a remainder of W'W to compute: the working Γ stops.
 _MAX_RATIO = 1e8
@@ -57,6 +54,21 @@ class Sema(Linear[SemaOptions]):
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return run_rows(self.layout, state, batch, row, self.work)
+
+    def update_parameters(self, state: State) -> None:
+        before = self.current(state.params.copy())
+        super().update_parameters(state)
+        if self.details and not self.frozen and (new := self.current(state.params).used & ~before.used).any():
+            self._admit_columns(state, np.flatnonzero(new), before)
+
+    def _admit_columns(self, state: State, columns: Ints, before: Fit) -> None:
+        """Renew the records that met these columns while they had no coefficient, so that Φ does not take its place."""
+        squares = self.record["gram"].start + packed_indices(self.layout.width).diagonal()[columns]
+        slots = np.flatnonzero((state.shard_of != FREE) & state.records[:, squares].any(axis=1))
+        if before.used.any() and len(slots):
+            self.store(self.current(state.params.copy())._replace(gamma=before.gamma), self.totals(state), state.params)
+            self.sweep(state, slots)
+            self.solve(state)
 
     def estimate(self, sums: Sums, *, cautious: bool) -> Fit:
         events = self.events(sums)
