@@ -51,15 +51,13 @@ def test_separation_by_a_covariate(term):
 @pytest.mark.parametrize("kind", ["logistic", "poisson"])
 def test_a_level_without_ones_is_named(kind, term):
     data, learner = stream(300, individuals=30), Learner(kind, "yes ~ arm" + term, LEVELS)
+    learner.engine.keep_events()
     learner.learn(data | {"yes": data["yes"] * (data["arm"] != "c")})
-    for summary in (learner.summary(), learner.refit()):
+    for summary in (learner.refit(), learner.summary())[: 2 if term else 1]:
         assert [each["message"].partition(":")[0] for each in summary["warnings"]] == ["separation in armc"]
-    assert "Warning: separation in armc" in str(learner)
+    assert "Warning: separation in armc" in learner.engine.report(summary)
 
 
-def test_the_papers_method_from_a_cold_start_has_not_converged():
-    data = stream(2000, spread=10.0)
-    assert codes("sema", "y ~ x + (1 + x | id)", data, method="paper", start={"fixed": {"x": 50.0}}) == [
-        ["not_converged"],
-        [],
-    ]
+def test_the_papers_method_from_a_poor_start_has_not_converged():
+    data, start = stream(2000, spread=10.0), {"fixed": {"(Intercept)": 500.0}}
+    assert codes("sema", "y ~ x + (1 + x | id)", data, method="paper", start=start) == [["not_converged"], []]

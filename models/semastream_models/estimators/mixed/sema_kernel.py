@@ -9,11 +9,11 @@ from semastream_models.estimators.mixed.steps import Forecast, information_growt
 from semastream_models.families.base import Z95
 from semastream_models.families.gaussian import GAUSSIAN
 from semastream_models.numeric.jit import Floats, jit_inline
-from semastream_models.state.arrays import SEEN, Batch, State
+from semastream_models.state.arrays import INDIVIDUALS, SEEN, Batch, N, State
 from semastream_models.state.decay import DecayStep, events_seen
 
-# Each of the first events is followed by a parameter update. The early ones after them count for more than their share.
-_FIRST_EVENTS, _EARLY_EVENTS, _EARLY_HASTE = 32, 400, 4.0
+# Each of the first events is followed by a parameter update. Among few individuals, early ones hasten the next too.
+_FIRST_EVENTS, _EARLY_EVENTS, _EARLY_HASTE = 16, 400, 3.0
 # Up to so many events, each one renews its record, so that the moments for the variances never lag.
 _YOUNG = 4000
 
@@ -48,9 +48,9 @@ def _learn(
     update(layout, record, shard_sums, params, age, y, weight, renewing, work)
     growth = information_growth(ahead, weight * age.weight, params)
     seen = shard_sums[SEEN] if shard_sums[SEEN] >= _EARLY_EVENTS else events_seen(state.sums)
-    if seen >= _EARLY_EVENTS:
-        return growth
-    return 1.0 if seen < _FIRST_EVENTS else growth * _EARLY_HASTE
+    if seen < _FIRST_EVENTS:
+        return 1.0
+    return growth * _EARLY_HASTE if seen < _EARLY_EVENTS and shard_sums[N] > 2.0 * shard_sums[INDIVIDUALS] else growth
 
 
 publish = publisher(GAUSSIAN, _interval_variance)
