@@ -14,8 +14,8 @@ from semastream_models.runner import Runner
 from semastream_models.state.arrays import HELD, POPULATION, RESIDUAL, Batch
 from semastream_models.state.decay import latest_clock
 
-# Rows are screened again after each held response, so not too many at a time.
-_SCREENED_AT_ONCE = 1024
+# Each stop costs several calls of kernels. But the rows after a held response are screened again, so then take fewer.
+_SCREENED_AT_ONCE, _SCREENED_AFTER_HOLDING = 16_384, 512
 _LARGEST_EXCESS = 1e100
 
 
@@ -39,6 +39,7 @@ class Judge:
         )
         self._inputs = inputs_of(events.rows)
         self.out = self._batch.out
+        self._span = _SCREENED_AT_ONCE
         self.row = 0
         """The next row."""
 
@@ -49,7 +50,7 @@ class Judge:
     def advance(self, most: int = _SCREENED_AT_ONCE) -> int:
         """Learn at most so many events. If the last row was wild and only predicted, returns its column."""
         batch, scales, start, clock = self._batch, self._scales, self.row, latest_clock(self._runner.table.sums)
-        end, (limits, times) = min(start + _SCREENED_AT_ONCE, len(self.slots)), self._limits(clock)
+        end, (limits, times) = min(start + self._span, len(self.slots)), self._limits(clock)
         stop, column = screen(self._inputs, batch, start, end, most, scales.centre, limits, times)
         if self._run(stop):
             column = OWN_RESIDUAL
@@ -61,6 +62,7 @@ class Judge:
             self._run(stop + 1)
         if column != NO_COLUMN:
             self.out[self.row - 1, HELD] = reason_of(column)
+        self._span = _SCREENED_AFTER_HOLDING if column == OWN_RESIDUAL else 2 * min(self._span, _SCREENED_AT_ONCE)
         scales.tally(self._inputs, batch, slice(start, self.row), clock, self._belief.weight)
         self._runner.log(self._rows, batch, slice(start, self.row))
         return column
