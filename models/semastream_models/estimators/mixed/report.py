@@ -57,7 +57,9 @@ def _notes(summary: Summary) -> Iterator[str]:
 
 
 def closing_lines(summary: Summary) -> Iterator[str]:
-    """The warnings, which end the report of every kind."""
+    """The count of held events and the warnings, which end the report of every kind."""
+    if summary.get("held"):
+        yield f"Held back as implausible, and not part of the fit: {summary['held']}"
     yield from (f"Warning: {warning['message']}" for warning in summary.get("warnings", ()))
 
 
