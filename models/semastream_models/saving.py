@@ -51,8 +51,9 @@ def save(engine: Engine, path: Path, extras: Mapping[str, Any] | None = None) ->
     try:
         with partial.open("wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_HEADER, json.dumps(header))
-                archive.writestr(_ATTACHMENTS, msgspec.msgpack.encode(attachments))
+                # A bare ZipInfo has no time of writing, so the same model gives the same bytes.
+                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+                archive.writestr(zipfile.ZipInfo(_ATTACHMENTS), msgspec.msgpack.encode(attachments))
                 for name in ("records", "shard_of", "sums", "params"):
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, getattr(state, name), allow_pickle=False)
