@@ -44,7 +44,7 @@ from semastream_models.state.table import Table
 _CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
 _FEW_EVENTS, _YOUNG_PACE = 5000, 2.5
 _CANCELLATION = 1e7
-_ADOPTION_PASSES = 30
+_ADOPTION_PASSES = 50
 # Under separation the likelihood has no peak. A ridge of this share of a column's typical square gives a refit one.
 _REFIT_RIDGE = 1e-7
 

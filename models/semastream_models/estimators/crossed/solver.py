@@ -237,7 +237,8 @@ class Solver:
         step = _DAMPING * (score_variances(equations, mean_a, prior, blocks, sigma2_is_one=True)[0] - gamma)
         if not self._gaussian:
             # Sites change with Γ, so a step may add at most a half of the variance, plus a half.
-            step *= min(1.0, 0.5 * (1.0 + np.vdot(gamma, mean_zz)) / max(np.vdot(step, mean_zz), 1e-300))
+            reach = 0.5 * (1.0 + np.vdot(gamma, mean_zz))
+            step *= reach / max(np.vdot(step, mean_zz), reach)
         return np.asarray((gamma + step) / max(np.vdot(gamma + step, mean_zz) / limit, 1.0))
 
     def _dispersion(self, sums: Blocks) -> float:
