@@ -7,7 +7,7 @@ from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 
 
-def warm_up(spec: ModelSpec) -> None:
+def warm_up(spec: ModelSpec, *, refit: bool = False) -> None:
     """Run every kernel of a model once. What is compiled serves all models of its kind and method."""
     engine, rows = Engine(spec), Rows.blank(6, len(spec.design.variables), len(spec.design.factors[1:]))
     rows.y[:] = 0.0, 1.0, 1.0, 0.0, 1.0, 0.0
@@ -18,6 +18,8 @@ def warm_up(spec: ModelSpec) -> None:
     engine.conclude()
     engine.apply(ids and ids[-1:], rows.take(slice(-1, None)))
     engine.summary()
+    if refit and engine.estimator.refits_from_events:
+        engine.refit("ml")
     if spec.id_field is not None:
         engine.sweep(engine.table.find(["a"]))
         engine.individual("a")
@@ -26,7 +28,7 @@ def warm_up(spec: ModelSpec) -> None:
 
 def warm_up_every_kind() -> None:
     for scenario in SCENARIOS.values():
-        warm_up(define(**scenario(individuals=2).model))
+        warm_up(define(**scenario(individuals=2).model), refit=True)
     warm_up(define("sema", "y ~ (1 | id)", method="paper"))
     warm_up(define("sema", "y ~ x + (1 | id)", remember=["x"]))
 

@@ -66,14 +66,14 @@ def test_the_tutorial_prints_what_it_shows(install):
 
 SIMULATE = "semastream simulate smart-scale -n 300 -o data.csv\n"
 FIT = "--formula 'kg ~ height + (1 | person)'"
-ADAPTER = "python -c \"from semastream_models.adapters.{} import MixedRegressor; m = MixedRegressor('y ~ x'); {}\""
+ADAPTER = "python -c \"from semastream_models.adapters.{} import MixedRegressor; m = MixedRegressor('y ~ x0'); {}\""
 JOBS = {
     "demo": f"{SIMULATE}semastream demo data.csv {FIT} --json | grep '\"predictions\": 300'",
     "plot": f"{SIMULATE}semastream replay data.csv {FIT} --plot traces.png; test -s traces.png",
     "parquet": f"{SIMULATE}semastream replay data.csv {FIT} --predictions out.parquet\n"
     "semastream replay out.parquet --formula 'observed ~ (1 | id)' | grep 'Number of obs: 300'",
-    "river": ADAPTER.format("river", "m.learn_one({'x': 1}, 2); assert m.predict_one({'x': 1}) == 2"),
-    "sklearn": ADAPTER.format("sklearn", "assert m.fit([{'x': 1}] * 3, [2] * 3).predict([{'x': 1}]) == [2]"),
+    "river": ADAPTER.format("river", "m.learn_one({'x0': 1}, 2); assert m.predict_one({'x0': 1}) == 2"),
+    "sklearn": ADAPTER.format("sklearn", "assert m.fit([[1]] * 3, [2] * 3).predict([[1]]) == [2]"),
 }
 
 

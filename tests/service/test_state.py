@@ -23,7 +23,7 @@ from semastream.store.snapshot_reader import SnapshotReader, shards_of
 from semastream.store.snapshot_scheduler import SnapshotScheduler
 from semastream_models import Learner
 from semastream_models.simulate import mixture
-from tests.chaos.proxy import LossyProxy
+from tests.chaos.faults.redis import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
 from tests.servers.redis import Redis
 from tests.service.samples import LINEAR
