@@ -140,6 +140,20 @@ def test_counts_are_recovered_and_their_intervals_cover(theta):
     assert (summary["n"], summary["warnings"]) == (10_000, [])
 
 
+def test_estimates_that_move_late_are_kept_up_with():
+    """The covariate is an individual's balance so far, so a shuffled stream shows Φ only as it ends."""
+    random, rows = np.random.default_rng(0), []
+    for individual, effect in enumerate(random.normal(0, 0.6, 300)):
+        balance = 0
+        for _ in range(15):
+            rows.append({"id": individual, "x": balance, "y": int(random.logistic() < effect - 0.3 * balance)})
+            balance += 2 * rows[-1]["y"] - 1
+    for _ in range(4):
+        learner = Learner("logistic", "y ~ x + (1 | id)")
+        learner.learn([rows[at] for at in random.permutation(len(rows))])
+        assert_close(learner.summary(), as_fit(learner.refit()), 0.35, 0.15)
+
+
 def test_a_level_that_has_had_only_zeros_stays_within_reach_of_its_prior():
     random = np.random.default_rng(0)
     site, treated = np.arange(400) % 20, np.arange(400) % 2

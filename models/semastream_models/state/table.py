@@ -98,7 +98,7 @@ class Table:
 
     def learned_slots(self) -> Ints:
         """The slots whose records hold an event."""
-        return np.flatnonzero((self.shard_of != FREE) & (self.records[:, N] > 0))
+        return learned_slots(self.state)
 
     def occupied(self, slots: Ints) -> Flags:
         """Which of these slots have anything worth keeping: an event in the record, or an attachment."""
@@ -146,3 +146,8 @@ class Table:
         self.shard_of = np.pad(self.shard_of, (0, extra), constant_values=FREE)
         self.changed = np.pad(self.changed, (0, extra))
         self.ids = np.append(self.ids, np.full(extra, None, dtype=object))
+
+
+def learned_slots(state: State) -> Ints:
+    """The slots whose records hold an event."""
+    return np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))

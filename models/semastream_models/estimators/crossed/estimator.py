@@ -34,10 +34,10 @@ from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.numeric.vectors import packed_indices, unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import CLOCK, FREE, INDIVIDUALS, PENDING, SEEN, Batch, N, State
+from semastream_models.state.arrays import CLOCK, INDIVIDUALS, PENDING, SEEN, Batch, N, State
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.layout import Layout
-from semastream_models.state.table import Table
+from semastream_models.state.table import Table, learned_slots
 
 # Every record gets its full number of sweeps while a pass costs as much as so many cells. Beyond that, levels have
 # many events and move little, and the sweeps thin out faster than the cells grow.
@@ -140,7 +140,7 @@ class Crossed(Estimator[LinearOptions]):
         before = self._in_user_units(params)
         if self._is_young(state) and not self.shards_with_cancellation(state):
             self.solve(state)
-            self.sweep(state, _learned_slots(state))
+            self.sweep(state, learned_slots(state))
             self.solve(state)
         else:
             super().update_parameters(state)
@@ -215,7 +215,7 @@ class Crossed(Estimator[LinearOptions]):
         from semastream_models.estimators.crossed.laplace import optimise_laplace
         from semastream_models.estimators.crossed.refit import Roots, collect, optimise
 
-        records = state.records[_learned_slots(state)]
+        records = state.records[learned_slots(state)]
         totals = _blocks(self.record, self._add_up(records, state.sums[:, CLOCK].max()), RecordPositions._fields)
         if not totals["weight"][0] > 0.0:
             return self.summary(state)
@@ -243,7 +243,7 @@ class Crossed(Estimator[LinearOptions]):
     def adopt(self, state: State, summary: Summary) -> None:
         """Predict with a refit's estimates, and renew the records in memory under them, to go on from there."""
         fit, params = self.presenter.read(summary), self._params_of(state.params)
-        slots = _learned_slots(state)
+        slots = learned_slots(state)
         for _ in range(_ADOPTION_PASSES):
             self.solve(state)
             self.solver.store(fit._replace(covariance=self.solver.current(params).covariance), params)
@@ -300,10 +300,6 @@ class Crossed(Estimator[LinearOptions]):
 
     def _totals(self, state: State) -> Blocks:
         return _blocks(self.sums, self.total(state), RecordPositions._fields[RecordPositions._fields.index("weight") :])
-
-
-def _learned_slots(state: State) -> Ints:
-    return np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
 
 
 def _blocks(layout: Layout, array: Floats, names: Sequence[str]) -> Blocks:

@@ -23,7 +23,8 @@ from semastream_models.estimators.mixed.blocks import whiten_blocks, within_bloc
 from semastream_models.numeric.jit import Flags, Floats
 from semastream_models.numeric.matrices import inverse_factor, root, unaliased
 from semastream_models.numeric.vectors import unpack
-from semastream_models.state.arrays import CLOCK, FREE, N, State
+from semastream_models.state.arrays import CLOCK, State
+from semastream_models.state.table import learned_slots
 
 # With few cells the likelihood can have several peaks, and a second start costs little.
 _FEW_CELLS = 5000
@@ -49,7 +50,7 @@ class Sample(NamedTuple):
 
 def collect(layout: KernelLayout, state: State, store: CellStore, totals: Blocks) -> Sample:
     """The cells of every record, from a state that holds them all. `totals` are the records' blocks, added up."""
-    slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+    slots = learned_slots(state)
     cells, lengths = store.gather(slots)
     decayed = np.exp(-layout.decay.rate * (state.sums[:, CLOCK].max() - cells[:, CLOCK]))
     w, raw = cells[:, layout.cell_w : layout.cell_raw], cells[:, layout.cell_raw : layout.cell_parts[1]]

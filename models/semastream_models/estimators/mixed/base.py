@@ -31,6 +31,7 @@ from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, FREE, INDIVIDUALS, PENDING, SEEN, N, State
 from semastream_models.state.decay import decay_factor
+from semastream_models.state.table import learned_slots
 
 CONVERGENCE_WINDOW = 1000
 _CANCELLATION = 1e7
@@ -167,10 +168,7 @@ class Linear(Estimator[LinearOptionsT]):
     def adopt(self, state: State, summary: Summary) -> None:
         """Predict with a refit's estimates, and renew the records in memory under them, to go on from there."""
         start = Start(**{key: summary[key] for key in ("fixed", "phi", "sigma2", "theta") if key in summary})
-        fit, slots = (
-            self.current(self.started(start)),
-            np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0)),
-        )
+        fit, slots = self.current(self.started(start)), learned_slots(state)
         for _ in range(_ADOPTION_PASSES):
             sums = self.totals(state)
             Linear.store(
@@ -303,7 +301,7 @@ class Linear(Estimator[LinearOptionsT]):
 
     def decayed_records(self, state: State) -> tuple[Floats, Floats]:
         """The records in memory that hold events, and the weight that is left of each."""
-        records = state.records[(state.shard_of != FREE) & (state.records[:, N] > 0)]
+        records = state.records[learned_slots(state)]
         return records, np.exp(-self.decay.rate * (state.sums[:, CLOCK].max() - records[:, CLOCK]))
 
     def refit_data(self, state: State) -> tuple[Floats, Sums]:
@@ -340,7 +338,7 @@ def _all_of_few_records(state: State) -> Ints:
     individuals, events = state.sums[:, INDIVIDUALS].sum(), state.sums[:, N].sum()
     # Until there are repeated events to speak of, there is no optimum to converge to.
     if individuals <= _FEW_INDIVIDUALS and max(_MIN_EVENTS, 1.25 * individuals) <= events <= _FEW_EVENTS:
-        slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+        slots = learned_slots(state)
         if len(slots) == individuals:
             return slots
     return np.zeros(0, dtype=np.int64)

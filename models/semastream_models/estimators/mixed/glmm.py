@@ -39,13 +39,17 @@ from semastream_models.numeric.matrices import inverse, inverse_factor, unaliase
 from semastream_models.numeric.vectors import unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import CLOCK, INDIVIDUALS, Batch, N, State
+from semastream_models.state.arrays import CLOCK, INDIVIDUALS, INFORMATION_GROWTH, PENDING, SEEN, Batch, N, State
+from semastream_models.state.schedule import UPDATE_GROWTH
+from semastream_models.state.table import learned_slots
 
 # The priors on Φ and on the dispersion are worth so many precisely measured individuals, and events.
 _PHI_PRIOR, _DISPERSION_PRIOR = 1.0, 1.0
 _START_DISPERSION = 1.0
 # A parameter update moves a coefficient by so many of its standard errors, plus so much of η, at most.
 _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
+# Up to so many events, an update that moves β by so many standard errors takes this share off the wait for the next.
+_SMALL, _MOVING, _HEAD_START = 20_000, 0.3, 0.75
 # A refit has only a trace of the prior on β, for the sake of separation.
 _REFIT_PRIOR_VARIANCE = 1e5
 # Revising a site takes about so many multiplications beyond those on its columns.
@@ -81,6 +85,18 @@ class Glmm(Linear[GlmmOptions]):
         if self.likelihood.has_theta:
             parts.dispersion[0] = _START_DISPERSION if start is None or start.theta is None else 1.0 / start.theta
         return params
+
+    def advance(self, state: State, batch: Batch, row: int) -> int:
+        """While a small model's estimates are on the move, as in a sorted file, it works harder to keep up."""
+        before = self.parts(state.params).beta.copy()
+        row = super().advance(state, batch, row)
+        if state.params[PENDING] == 0.0 and state.sums[:, SEEN].sum() < _SMALL:
+            now = self.current(state.params)
+            if ((now.beta - before) ** 2 > _MOVING**2 * now.covariance.diagonal()).any():
+                state.params[INFORMATION_GROWTH] = _HEAD_START * UPDATE_GROWTH
+                self.solve(state)
+                self.sweep(state, learned_slots(state))
+        return row
 
     def run(self, state: State, batch: Batch, row: int) -> int:
         return self._kernels.run(self.layout, state, batch, row, self.work)

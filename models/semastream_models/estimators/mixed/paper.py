@@ -30,7 +30,6 @@ from semastream_models.numeric.vectors import add_scaled, dot, spread_out
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import (
     CLOCK,
-    FREE,
     INDIVIDUALS,
     INFORMATION_GROWTH,
     POPULATION,
@@ -45,6 +44,7 @@ from semastream_models.state.arrays import (
 from semastream_models.state.decay import decay_factor, decay_step
 from semastream_models.state.layout import grid, triangle
 from semastream_models.state.schedule import parameter_update_is_due
+from semastream_models.state.table import learned_slots
 
 EM_ITERATIONS = 800
 EM_TOLERANCE = 1e-4
@@ -175,7 +175,7 @@ class PaperSema(Sema):
 
     def iterate(self, state: State, iterations: int) -> None:
         """Offline EM over the records in memory, until no parameter moves by EM_TOLERANCE."""
-        slots = np.flatnonzero((state.shard_of != FREE) & (state.records[:, N] > 0))
+        slots = learned_slots(state)
         for _ in range(iterations):
             before = self.in_user_units(self.current(state.params.copy()))
             self.sweep(state, slots)
