@@ -156,6 +156,19 @@ def call_best_effort(call: Callable[[], object]) -> None:
         call_with_timeout(call, 2.0)
 
 
+def leave_group(member: Consumer) -> None:
+    """Close a consumer that has subscribed, once the rebalances that are in its queue have been served.
+
+    `close` would serve them too. But if an `assign` has already answered one, librdkafka shuts the group down
+    meanwhile, and the callback waits for it for ever, holding the GIL.
+    """
+    with suppress(KafkaException):
+        member.assign([])
+        while member.poll(0) is not None:
+            pass
+    member.close()
+
+
 def close_clients(owners: list[Any]) -> None:
     """Empty a list that holds the last references to some clients. Destroying a client can block too."""
     call_best_effort(owners.clear)

@@ -146,7 +146,7 @@ class ConsumerLoop:
     def _leave_group(self) -> None:
         leaving, self._consumer, self._assigned = self._consumer, None, None
         if leaving is not None:
-            call_best_effort(leaving.close)
+            call_best_effort(partial(clients.leave_group, leaving))
 
     def _work(self, consumer: Consumer) -> None:
         assigned_at, next_tick = self._clock(), self._clock() + _TICK
@@ -184,12 +184,13 @@ class ConsumerLoop:
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         # Fetching starts in _begin, when it is known from where.
         consumer.assign([])
-        self._assigned = self.last_assigned = sorted(each.partition for each in partitions)
-        self._rebalanced = True
-        self._rebalances.inc()
+        if consumer is self._consumer:
+            self._assigned = self.last_assigned = sorted(each.partition for each in partitions)
+            self._rebalanced = True
+            self._rebalances.inc()
 
     def _on_revoke(self, consumer: Consumer, _: object, *, cleanly: bool = True) -> None:
-        # A consumer whose closing was abandoned may still call back.
+        # A consumer that is leaving may still call back.
         if consumer is self._consumer:
             self._assigned, self._rebalanced = None, True
             self._end(cleanly=cleanly)
