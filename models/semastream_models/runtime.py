@@ -35,7 +35,7 @@ from semastream_models.state.arrays import (
 )
 from semastream_models.state.layout import FORMAT, Layouts
 from semastream_models.state.table import Table, shards_of
-from semastream_models.text import as_text, printable, table
+from semastream_models.text import alphabetical, as_text, printable, table
 
 __all__ = [
     "BLOCK",
@@ -80,6 +80,7 @@ __all__ = [
     "Summary",
     "Table",
     "ValueReason",
+    "alphabetical",
     "as_text",
     "batch_kernel",
     "build",

@@ -1,6 +1,10 @@
 """Values as text: to compare them, and in the tables of reports."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
+
+# The signs of ASCII in the order of the Unicode collation algorithm. They come before digits and letters.
+_SIGNS = {sign: at for at, sign in enumerate("\t _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$")}
 
 
 def as_text(value: object) -> str | None:
@@ -12,6 +16,13 @@ def as_text(value: object) -> str | None:
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() else repr(value)
     return str(value) if isinstance(value, int) else None
+
+
+def alphabetical(text: str) -> tuple[list[int], str, str]:
+    """A key that sorts as R does in an English locale: by the letters, then their accents, then lower case first."""
+    folded = unicodedata.normalize("NFD", text.casefold())
+    letters = [_SIGNS.get(each, len(_SIGNS) + ord(each)) for each in folded if not unicodedata.combining(each)]
+    return letters, folded, text.swapcase()
 
 
 def number(value: object) -> str:

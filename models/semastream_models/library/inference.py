@@ -11,6 +11,7 @@ from semastream_models.spec.design import MAX_VALUE
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.survey import complete_rows, substitute_levels, survey_model
 from semastream_models.spec.values import InvalidEventError, ValueReason, shown, to_number, to_outcome
+from semastream_models.text import alphabetical
 
 _FEW = 20
 """So many values may spell numbers in a column of text that is still a factor, as in 0, 1, 2, 3+."""
@@ -51,7 +52,7 @@ def _words(spec: ModelSpec, frame: Frame, name: str) -> list[str] | None:
     if numbers and not recurring and not frame.is_categorical(name):
         return None
     learned = {value for _, value in chosen_values(column, complete_rows(spec, frame.fields))} - {None}
-    levels = sorted(learned) + sorted(counts.keys() - learned)
+    levels = sorted(learned, key=alphabetical) + sorted(counts.keys() - learned, key=alphabetical)
     if len(levels + substitute_levels(spec, name, levels)) == 1:
         raise ModelError(
             f"{name!r} must hold numbers, or be declared in `levels`: the first batch has only {shown(levels[0])}"

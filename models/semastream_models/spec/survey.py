@@ -18,6 +18,7 @@ from semastream_models.spec.transforms.base import MAX_LEVELS, ConstantsNeed, Le
 from semastream_models.spec.transforms.call import level_text
 from semastream_models.spec.transforms.factors import scores
 from semastream_models.spec.values import InvalidEventError, folded, shown, to_outcome
+from semastream_models.text import alphabetical
 
 _STRAY_SHARE = 0.05
 """How much of a two-valued response may be other values, which are then bad rows."""
@@ -78,8 +79,8 @@ def complete_rows(spec: ModelSpec, events: Fields) -> Flags:
 
 
 def sort_levels(levels: Iterable[str]) -> list[str]:
-    """By size if all are numbers, and otherwise by code point."""
-    ordered = sorted(levels)
+    """By size if all are numbers, and otherwise alphabetically."""
+    ordered = sorted(levels, key=alphabetical)
     numbers = scores(tuple(ordered))
     return ordered if numbers is None else [level for _, level in sorted(zip(numbers, ordered, strict=True))]
 

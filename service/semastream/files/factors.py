@@ -7,7 +7,7 @@ from statistics import median
 from semastream.errors import FatalError
 from semastream.files.cells import is_decorated
 from semastream.files.tally import Tally
-from semastream_models.runtime import MAX_FIXED, folded, shown
+from semastream_models.runtime import MAX_FIXED, alphabetical, folded, shown
 
 _TRUTHS = frozenset({"true", "false", "t", "f"})
 _INFINITE = frozenset({"inf", "-inf", "+inf", "infinity", "-infinity"})
@@ -31,11 +31,12 @@ def find_levels(tally: Tally, stored: list[str] | None = None) -> list[str] | No
     spelled = set(map(folded, texts))
     if spelled <= _TRUTHS and spelled != {"f"}:
         return ["FALSE", "TRUE"]
-    # Beside Low and High it is a level. Beside a and b it is what Python wrote for a missing value.
-    if tally.marks["None"] and any(len(word) > 1 and word[0].isupper() and word[1].islower() for word in tally.words):
+    # Beside High or S1 it is a level. Beside a and b it is what Python wrote for a missing value.
+    if tally.marks["None"] and any(word[0].isupper() for word in tally.words):
         texts["None"] = tally.marks["None"]
     order = {level: at for at, level in enumerate(stored or ())}
-    return sorted(_usual_spellings(tally.name, texts), key=lambda level: (order.get(level, len(order)), level))
+    levels = sorted(_usual_spellings(tally.name, texts), key=alphabetical)
+    return sorted(levels, key=lambda level: order.get(level, len(order)))
 
 
 def _is_factor(tally: Tally) -> bool:

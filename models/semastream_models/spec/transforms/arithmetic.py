@@ -21,6 +21,7 @@ from semastream_models.spec.transforms.base import (
     read,
 )
 from semastream_models.spec.transforms.call import Call, level_text, vector
+from semastream_models.text import alphabetical
 
 Compile = Callable[[Node], Transform]
 
@@ -143,7 +144,7 @@ def ifelse(call: Call) -> Transform:
     branches = [call.compile(yes), call.compile(no)]
     levels: tuple[str, ...] = ()
     if all(branch.levels and branch.scores is None for branch in branches):
-        levels = tuple(sorted({level for branch in branches for level in branch.levels}))
+        levels = tuple(sorted({level for branch in branches for level in branch.levels}, key=alphabetical))
         branches = [look_up([levels.index(level) for level in branch.levels], branch) for branch in branches]
     else:
         branches = [as_number(branches[0], yes), as_number(branches[1], no)]
