@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import psutil
 
-from benchmarks import decoding, files, latency, populations, throughput
+from benchmarks import decoding, files, grouping, latency, populations, throughput
 from benchmarks.rig import Rig
 from tests.servers.brokers import Brokers
 from tests.servers.kafka import Kafka
@@ -32,6 +32,8 @@ MEASURES = {
     "first-start": files.first_start,
     "individuals": populations.individuals,
     "crossed": populations.crossed,
+    "crossed-refit": grouping.refit,
+    "crossed-memory": grouping.memory,
 }
 
 
