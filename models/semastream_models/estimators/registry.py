@@ -16,8 +16,7 @@ from semastream_models.estimators.mixture.ofmlr import Ofmlr, OfmlrOptions
 from semastream_models.estimators.shrinkage import Shrinkage, ShrinkageOptions
 from semastream_models.families.binomial import BINOMIAL
 from semastream_models.families.gaussian import GAUSSIAN
-from semastream_models.families.negative_binomial import NEGATIVE_BINOMIAL
-from semastream_models.families.poisson import POISSON
+from semastream_models.families.registry import GENERALISED
 from semastream_models.numeric.jit import Floats
 from semastream_models.spec.design import Design
 from semastream_models.spec.family import Family
@@ -46,9 +45,7 @@ KINDS = {
     "sema": Kind(GAUSSIAN, SemaOptions, _sema),
     "ofmlr": Kind(BINOMIAL, OfmlrOptions, Ofmlr),
     "shrinkage": Kind(BINOMIAL, ShrinkageOptions, Shrinkage),
-    "logistic": Kind(BINOMIAL, GlmmOptions, _glmm),
-    "poisson": Kind(POISSON, GlmmOptions, _glmm),
-    "negative_binomial": Kind(NEGATIVE_BINOMIAL, GlmmOptions, _glmm),
+    **{kind: Kind(family, GlmmOptions, _glmm) for kind, family in GENERALISED.items()},
 }
 
 

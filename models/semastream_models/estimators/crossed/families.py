@@ -1,43 +1,39 @@
-"""The families' functions by number, so that one compiled kernel serves them all. It is slow to compile."""
+"""The families' functions with a family's number as their first argument.
 
-from semastream_models.families import binomial, counts, gaussian, negative_binomial, poisson
-from semastream_models.families.base import Site
-from semastream_models.numeric.jit import jit, jit_inline
+So one compiled kernel serves them all, which matters because it is slow to compile.
+"""
 
-FAMILIES = (gaussian.GAUSSIAN, binomial.BINOMIAL, poisson.POISSON, negative_binomial.NEGATIVE_BINOMIAL)
-GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(len(FAMILIES))
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from semastream_models.families.gaussian import GAUSSIAN
+from semastream_models.families.registry import GENERALISED
+from semastream_models.numeric.jit import jit
 
-@jit
-def match(family: int, y: float, weight: float, mean: float, variance: float, dispersion: float) -> Site:
-    """A Gaussian response needs none: it is its own site."""
-    if family == BINOMIAL:
-        return binomial.match(y, weight, mean, variance, dispersion)
-    if family == POISSON:
-        return poisson.match(y, weight, mean, variance, dispersion)
-    return negative_binomial.match(y, weight, mean, variance, dispersion)
+T = TypeVar("T")
+
+FAMILIES = (GAUSSIAN, *GENERALISED.values())
 
 
-@jit
-def expected(family: int, mean: float, variance: float) -> float:
-    if family == GAUSSIAN:
-        return gaussian.expected(mean, variance)
-    return binomial.expected(mean, variance) if family == BINOMIAL else counts.expected(mean, variance)
+def _by_number(own: Callable[..., T], *others: Callable[..., T]) -> Callable[..., T]:
+    """The function that calls `own` for the number 0, and the others for 1, 2, ..."""
+    if not others:
+
+        @jit
+        def last(number: int, *arguments: Any) -> T:
+            return own(*arguments)
+
+        return last
+    later = _by_number(*others)
+
+    @jit
+    def choose(number: int, *arguments: Any) -> T:
+        return own(*arguments) if number == 0 else later(number - 1, *arguments)
+
+    return choose
 
 
-@jit_inline
-def interval(family: int, weight: float, mean: float, variance: float, dispersion: float) -> tuple[float, float]:
-    if family == GAUSSIAN:
-        return gaussian.interval(weight, mean, variance, dispersion)
-    if family == BINOMIAL:
-        return binomial.interval(weight, mean, variance, dispersion)
-    return counts.interval(weight, mean, variance, dispersion)
-
-
-@jit_inline
-def residual(family: int, y: float, weight: float, mean: float, variance: float, dispersion: float) -> float:
-    if family == GAUSSIAN:
-        return gaussian.residual(y, weight, mean, variance, dispersion)
-    if family == BINOMIAL:
-        return binomial.residual(y, weight, mean, variance, dispersion)
-    return counts.residual(y, weight, mean, variance, dispersion)
+match = _by_number(*(family.match for family in FAMILIES))
+expected = _by_number(*(family.expected for family in FAMILIES))
+interval = _by_number(*(family.interval for family in FAMILIES))
+residual = _by_number(*(family.residual for family in FAMILIES))
