@@ -6,6 +6,7 @@ Both readings have one source id, so the shards drop duplicates as they always d
 """
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from itertools import compress
 
@@ -28,19 +29,21 @@ class Throttle:
     """Live packets queue behind a backfill's. So it gains on them one slice at a time.
 
     The next slice waits until the updaters have taken in the last, and is sized to take them a tenth of a second.
+    Where even the quickest has taken longer, that is the cluster's round trip, and a slice may take twice as long.
     """
 
     def __init__(self, config: Config, topics: Topics, clock: Callable[[], float]) -> None:
         self._config, self._topics, self._clock = config, topics, clock
         self._slice = self._left = _LEAST_SLICE
         self._shard_ends: dict[int, tuple[int, int]] = {}
-        self._waiting_since = 0.0
+        self._waiting_since, self._quickest = 0.0, math.inf
 
     def allowance(self) -> int:
         """How many events may be sent now. Blocks on Kafka between slices."""
         if not self._left and self._updaters_have_caught_up():
-            waited = self._clock() - self._waiting_since
-            wanted = self._slice * min(_SLICE_SECONDS / max(waited, 1e-3), 2)
+            waited = max(self._clock() - self._waiting_since, 1e-3)
+            self._quickest = min(self._quickest, waited)
+            wanted = self._slice * min(max(_SLICE_SECONDS, 2 * self._quickest) / waited, 2)
             self._slice = self._left = int(min(max(wanted, _LEAST_SLICE), _MOST_SLICE))
             self._shard_ends = {}
         return self._left
