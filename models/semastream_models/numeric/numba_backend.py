@@ -237,17 +237,6 @@ def _add_across(_: Any, vector: Any) -> Any:
     return types.float64(_lanes), generate
 
 
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 2, 1))])  # for reading, into the second cache, as data
-
-    return types.void(array, types.intp), generate
-
-
 def _copy_block(_: Any, source: Any, start: Any, target: Any, at: Any, mark: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         block = builder.load(_address(context, builder, source, *values[:2], vector=_BYTES), align=1)

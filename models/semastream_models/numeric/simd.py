@@ -56,11 +56,6 @@ def add_across(lanes: Floats) -> float:
 
 
 @intrinsic
-def prefetch(array: Floats, offset: int) -> None:
-    """Start bringing those lanes into the processor's cache."""
-
-
-@intrinsic
 def copy_block(source: Bytes, start: int, target: Bytes, at: int, mark: int) -> int:
     """Copy BLOCK bytes, and count those that come before the first mark."""
     block = _window(target, at, BLOCK)[:] = _window(source, start, BLOCK)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from semastream_models.numeric.jit import Flags, Floats, Ints, jit, jit_inline, jit_view
-from semastream_models.numeric.simd import LANES, prefetch
 from semastream_models.numeric.vectors import fill
 from semastream_models.state.layout import SCALAR
 
@@ -31,8 +30,6 @@ HELD_REASONS = ("response", "covariate", "time")
 
 NO_SLOT = -1
 FREE = -1
-
-_PREFETCHED = 256  # numbers at the start of a record; what follows them is seldom used
 
 
 class Batch(NamedTuple):
@@ -66,14 +63,6 @@ class State(NamedTuple):
     """One row per shard. Rows of other workers' shards are copies of their latest snapshots."""
     params: Floats
     """The global parameters."""
-
-
-@jit_inline
-def look_ahead(state: State, batch: Batch, row: int) -> None:
-    """Have the next row's record fetched from memory while this row is worked on."""
-    if row + 1 < len(batch.slots) and batch.slots[row + 1] != NO_SLOT:
-        for at in range(0, min(state.records.shape[1], _PREFETCHED), LANES):
-            prefetch(state.records, batch.slots[row + 1] * state.records.shape[1] + at)
 
 
 @jit_view

@@ -43,7 +43,6 @@ from semastream_models.state.arrays import (
     Batch,
     State,
     count_event,
-    look_ahead,
 )
 from semastream_models.state.decay import DecayStep, decay_step, latest_clock, share_in
 from semastream_models.state.schedule import parameter_update_is_due
@@ -161,7 +160,6 @@ def run(
 ) -> int:
     """From a row until the batch ends, a parameter update is due, an event is held or there is no room for one."""
     for row in range(start, len(batch.y)):
-        look_ahead(state, batch, row)
         slot, shard, out, columns = batch.slots[row], batch.shards[row], batch.out[row], batch.columns[row]
         record, extent, params = state.records[slot], store.extents[slot], state.params
         if not _has_room(layout, store, levels, slot, shard, work):

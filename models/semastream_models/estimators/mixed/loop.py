@@ -19,7 +19,6 @@ from semastream_models.state.arrays import (
     Batch,
     State,
     count_event,
-    look_ahead,
     record_at,
 )
 from semastream_models.state.decay import DecayStep, decay_step
@@ -79,7 +78,6 @@ def row_loop(family: Likelihood, publish: Publish, learn: Learn, forget: Forget)
     def run(layout: KernelLayout, state: State, batch: Batch, start: int, work: Workspace) -> int:
         params = params_parts(layout, state.params)
         for row in range(start, len(batch.y)):
-            look_ahead(state, batch, row)
             slot, out = batch.slots[row], batch.out[row]
             if batch.forget[row]:
                 forget(layout, state, slot, work)

@@ -32,7 +32,6 @@ from semastream_models.state.arrays import (
     State,
     count_event,
     erase_record,
-    look_ahead,
     record_at,
 )
 from semastream_models.state.decay import DecayStep, decay_step, events_seen, share_in
@@ -278,7 +277,6 @@ def _step(layout: KernelLayout, state: State, batch: Batch, row: int, work: Work
 @batch_kernel
 def run(layout: KernelLayout, state: State, batch: Batch, start: int, work: Workspace) -> int:
     for row in range(start, len(batch.y)):
-        look_ahead(state, batch, row)
         if batch.forget[row]:
             _contribute(layout, state.records[batch.slots[row]], state.sums[batch.shards[row]], -1.0)
             erase_record(state, batch.slots[row])
