@@ -20,6 +20,7 @@ from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.core.typed_passes import NativeLowering
 from numba.extending import intrinsic, models, register_model
 from numba.misc.appdirs import AppDirs
@@ -132,7 +133,9 @@ class _Cache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         # An index also lists the types of other releases' arguments, which may no longer be importable.
         with suppress(OSError, ImportError, AttributeError):
-            return self._files.load_overload(signature, context)
+            # Numba's public method first imports all that compiling needs. Machine code needs only the runtime.
+            rtsys.initialize(context)
+            return self._files._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError, ImportError, AttributeError):
