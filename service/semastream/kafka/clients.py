@@ -56,7 +56,7 @@ PRODUCER = {
 }
 TRANSACTION_TIMEOUT_MS = 10_000
 
-_SLOW = 2.0
+_SLOW, _FIRST_CONTACT = 2.0, 0.25
 _INSTANCE_ID = "group.instance.id"
 
 
@@ -104,10 +104,14 @@ def consumer(
 
 
 def producer(config: KafkaConfig, *, transactional_id: str | None = None, batch_bytes: int = BATCH_BYTES) -> Producer:
-    if transactional_id is None:
-        return _build(Producer, config, PRODUCER | {"batch.size": batch_bytes}, {})
-    defaults = PRODUCER | {"batch.size": batch_bytes, "transaction.timeout.ms": TRANSACTION_TIMEOUT_MS}
-    return _build(Producer, config, defaults, {"transactional.id": transactional_id})
+    defaults, fixed = PRODUCER | {"batch.size": batch_bytes}, {}
+    if transactional_id is not None:
+        defaults["transaction.timeout.ms"], fixed["transactional.id"] = TRANSACTION_TIMEOUT_MS, transactional_id
+    client = _build(Producer, config, defaults, fixed)
+    # A producer that is used before it knows a broker waits half a second to ask for its id.
+    with suppress(KafkaException):
+        client.cluster_id(timeout=_FIRST_CONTACT)
+    return client
 
 
 def describe(error: Exception) -> str:
