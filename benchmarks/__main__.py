@@ -23,6 +23,7 @@ MEASURES = {
     "latency": latency.latency,
     "idle": latency.idle,
     "kinds": throughput.kinds,
+    "features": throughput.features,
     "formats": throughput.formats,
     "release": throughput.release,
     "peer": throughput.peer,

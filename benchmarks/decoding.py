@@ -99,7 +99,7 @@ def microseconds():
 
 def measure(rig):
     for name, value in microseconds().items():
-        yield Figure(f"decoding, µs an event: {name}", value)
+        yield Figure(f"Decoding, µs an event: {name}", value)
 
 
 if __name__ == "__main__":

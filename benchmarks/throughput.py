@@ -3,14 +3,20 @@
 import subprocess
 import time
 
+import numpy as np
+
 from benchmarks import workload
 from benchmarks.figure import Figure
 from benchmarks.rig import BARE, PEER, mean_absolute_error
 from benchmarks.workload import MODELS, SEMA
+from semastream.codec.events.decoder import Decoder
+from semastream.config import validate
 from semastream_models import Learner
+from semastream_models.runtime import Engine, warm_up
 from semastream_models.simulate import condition
 
 EVENTS, INDIVIDUALS = 1_000_000, 10_000
+_BATCH = 10_000
 
 
 def kinds(rig):
@@ -24,12 +30,31 @@ def kinds(rig):
     for kind, trace in traces.items():
         least = {"sema": 0.55, "ofmlr": 0.4, "shrinkage": 0.4}.get(kind, 0.35)
         yield Figure(f"`{kind}` / the bare loop", trace.rate() / bare, least=least)
-    for name, model, most in (
-        ("three functions", workload.FUNCTIONS, 1.1),
-        ("no holding", SEMA | {"outliers": "learn"}, None),
-    ):
-        cost = rig.service(model, topic)[0].cpu_per_event() / traces["sema"].cpu_per_event()
-        yield Figure(f"CPU time with {name} / plain `sema`", cost, most=most)
+
+
+def features(rig):
+    """Two runs of a worker differ by more than these cost. So each is timed in one process, batch by batch."""
+    whole = rig.service(SEMA, rig.topic(EVENTS, INDIVIDUALS))[0].cpu_per_event()
+    believing, plain, functions = _seconds_per_event([SEMA | {"outliers": "learn"}, SEMA, workload.FUNCTIONS])
+    yield Figure("Holding, % of a worker's CPU time", 100 * (plain - believing) / whole, most=5)
+    yield Figure("Three functions in the formula, % of it", 100 * (functions - plain) / whole, most=10)
+
+
+def _seconds_per_event(models):
+    """The CPU time to decode and to learn, from a cold model. The models take turns with each batch."""
+    configs = [validate({"models": {"m": model}}) for model in models]
+    for config in configs:
+        warm_up(config.models["m"].spec)
+    steps = [(Decoder.of(config), Engine(config.models["m"].spec, config.state.shards)) for config in configs]
+    seconds = np.zeros(len(models))
+    for turn, (_, payloads) in enumerate(workload.batches(EVENTS, INDIVIDUALS)):
+        for start in range(0, len(payloads), _BATCH):
+            for at in np.roll(range(len(models)), turn + start // _BATCH):
+                (decoder, engine), began = steps[at], time.process_time()
+                events = decoder.decode(payloads[start : start + _BATCH]).events["m"]
+                engine.apply(events.ids, events.rows)
+                seconds[at] += time.process_time() - began
+    return seconds / EVENTS
 
 
 def formats(rig):

@@ -82,6 +82,9 @@ def registry():
             self.end_headers()
             self.wfile.write(json.dumps({"schema": json.dumps(_avro_schema())}).encode())
 
+        def log_message(self, *_):
+            pass
+
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}"
