@@ -69,8 +69,10 @@ class Cluster:
     def await_healthy(self):
         def healthy():
             links = [node.client.info("replication").get("master_link_status") for node in self.nodes]
-            known = all(node.cluster("NODES").count(b"slave") == len(self.nodes) - 3 for node in self.nodes)
-            return links.count("up") == len(self.nodes) - 3 and known and self._formed()
+            with suppress(redis.BusyLoadingError):  # a former primary that is taking its successor's data
+                known = all(node.cluster("NODES").count(b"slave") == len(self.nodes) - 3 for node in self.nodes)
+                return links.count("up") == len(self.nodes) - 3 and known and self._formed()
+            return False
 
         wait_for(healthy, "the cluster to be healthy")
 
