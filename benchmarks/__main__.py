@@ -21,6 +21,7 @@ from tests.servers.redis import Redis
 # Each measure gives one round's figures. A round runs all its contenders, so that a slow spell hits them all.
 MEASURES = {
     "latency": latency.latency,
+    "backfill": latency.backfill,
     "idle": latency.idle,
     "kinds": throughput.kinds,
     "features": throughput.features,

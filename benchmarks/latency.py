@@ -15,7 +15,8 @@ from benchmarks.figure import Figure
 from benchmarks.rig import BARE
 from tests.servers.process import Process
 
-RATE, SETTLING = 5000, 5
+RATE = 5000
+_STAMPED = workload.SEMA | {"passthrough": ["sent"]}
 
 
 def latency(rig):
@@ -28,6 +29,18 @@ def latency(rig):
         yield Figure(f"Latency {name} with 1% invalid events / without", dirty[at] / clean[at], most=1.15)
 
 
+def backfill(rig):
+    """The live model's latency while a second one learns a million earlier events."""
+    with rig.deployment(_STAMPED, kafka={"start_from": "latest"}) as deployment:
+        workload.fill(deployment, 1_000_000, 10_000, workload.flat)
+        assert deployment.serve().stop() == 0
+        deployment.configure(models={"second": workload.SEMA | {"backfill": True}})
+        worker = deployment.serve()
+        p99 = _percentiles(deployment, seconds=5, settling=0)[1]
+        assert worker.metric("semastream_backfill_remaining_offsets"), "the backfill ended too soon to be measured"
+    yield Figure("Latency p99 during a backfill, ms", p99, most=1000)
+
+
 def idle(rig):
     with rig.deployment(workload.SEMA) as deployment:
         worker = psutil.Process(deployment.serve().process.pid)
@@ -36,7 +49,7 @@ def idle(rig):
 
 
 def _service(rig, **load):
-    with rig.deployment(workload.SEMA | {"passthrough": ["sent"]}) as deployment:
+    with rig.deployment(_STAMPED) as deployment:
         deployment.serve()
         return _percentiles(deployment, **load)
 
@@ -48,9 +61,9 @@ def _bare_loop(rig):
             return _percentiles(deployment)
 
 
-def _percentiles(deployment, seconds=15, invalid_every=None):
+def _percentiles(deployment, seconds=15, settling=5, invalid_every=None):
     """The p50 and the p99, in milliseconds."""
-    batches = workload.batches(RATE * (seconds + SETTLING), 10_000)
+    batches = workload.batches(RATE * (seconds + settling), 10_000)
     events = [pair for ids, payloads in batches for pair in zip(ids, payloads, strict=True)]
     invalid = range(0, len(events), invalid_every) if invalid_every else ()
     for at in invalid:
@@ -65,7 +78,7 @@ def _percentiles(deployment, seconds=15, invalid_every=None):
             now = time.monotonic()
             arrivals += [(now, message.value()) for message in messages]
     sender.join()
-    delays = [1000 * (now - json.loads(value)["sent"]) for now, value in arrivals[RATE * SETTLING :]]
+    delays = [1000 * (now - json.loads(value)["sent"]) for now, value in arrivals[RATE * settling :]]
     return np.percentile(delays, [50, 99])
 
 
