@@ -7,6 +7,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import kubernetes_validate
 import pytest
 import yaml
 
@@ -53,8 +54,12 @@ def test_every_reason_and_metric_is_documented():
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (path.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        page = path.parent / target if target else path
+        assert page.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], target
 
 
 def test_the_examples_run(deploy, brokers):
@@ -73,6 +78,20 @@ def test_the_examples_run(deploy, brokers):
     assert [(each["model"], each["observed"]) for each in predictions if each.get("request") == "r-1"] == [
         ("chance", None)
     ]
+
+
+def test_the_kubernetes_manifest_is_valid_and_locked_down():
+    documents = list(yaml.safe_load_all((ROOT / "config/kubernetes/semastream.yaml").read_text()))
+    for document in documents:
+        kubernetes_validate.validate(document, "1.32", strict=True)
+    by_kind = {document["kind"]: document for document in documents}
+    (container,) = by_kind["Deployment"]["spec"]["template"]["spec"]["containers"]
+    assert container["securityContext"]["readOnlyRootFilesystem"]
+    assert [container[f"{probe}Probe"]["httpGet"]["path"] for probe in ("liveness", "readiness")] == [
+        "/healthz",
+        "/readyz",
+    ]
+    assert "PodDisruptionBudget" in by_kind
 
 
 def test_the_compose_file_is_valid_and_binds_only_to_loopback():
