@@ -29,8 +29,13 @@ def assert_summaries_kept(deployment):
     for which, today in observing.summaries(deployment).items():
         pinned = copy.deepcopy(SEEN["summaries"][which]["models"])
         for name, model in MODELS.items():
-            # The release had no refit for this kind, and gave the live estimates instead.
-            if which == "refit" and model.get("kind") == "logistic":
+            if model.get("kind") != "logistic":
+                continue
+            phi = pinned[name].pop("phi")
+            if which == "live":
+                assert_kept(phi, today["models"][name]["phi"], EXACT, name)
+            else:
+                # The release had no refit for this kind, and gave the live estimates, whose Φ leans on a prior.
                 pinned[name]["estimate"] = "ml"
         assert_models_kept(pinned, today["models"])
 
