@@ -1,7 +1,7 @@
 import gc
 
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.codec.envelope import decode_envelope
@@ -52,6 +52,30 @@ def test_routers_that_repeat_and_overtake_each_other_deliver_each_event_once_and
     found = unpack(taken)
     assert (found.ids, found.passthrough) == (events.ids, events.passthrough)
     np.testing.assert_array_equal(found.rows.values, events.rows.values)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.integers(0, 1), min_size=1, max_size=16), st.data())
+def test_routers_that_disagree_on_what_is_valid_neither_lose_nor_double_an_event(partitions, data):
+    """Each router starts at the committed offset, rejects events of its own choice, and may crash before a commit."""
+    events, progress, applied = pack(len(partitions), 1, 10**6)[0], ShardProgress(0), []
+    sources, letters, committed, start, pending = np.column_stack([partitions, events.positions]), set(), 0, 0, []
+    while committed < len(partitions):
+        stop = data.draw(st.integers(start + 1, len(partitions)))
+        pending += data.draw(st.sets(st.integers(start, stop - 1)))
+        rows = np.setdiff1d(np.arange(start, stop), pending)
+        gaps = {partition: [at for at in pending if partitions[at] == partition] for partition in (0, 1)}
+        limit = data.draw(st.sampled_from([10, 10**6]))
+        for _, encoded in PACKER.pack(events.take(rows), 0 * rows, sources[rows], STREAMS, int, limit, gaps):
+            applied += progress.deduplicate(decode_envelope(encoded, Packet)).ids or []
+            progress = ShardProgress(0, progress.last_applied_offsets, progress.gaps)
+        start, then = stop, data.draw(st.sampled_from(["commit", "crash", "go on"]))
+        if then == "crash":
+            start, pending = committed, []
+        elif then == "commit" or stop == len(partitions):
+            letters, committed, pending = letters.union(pending), stop, []
+    assert len(set(applied)) == len(applied)
+    assert letters.union(map(int, applied)) == set(range(len(partitions)))
 
 
 def test_an_event_beyond_the_limit_goes_alone():

@@ -63,6 +63,39 @@ def test_a_dead_letter_is_committed_with_its_offset():
     assert list(pipeline.redis.rejections.values()) == [1]
 
 
+def test_valid_events_do_not_wait_for_a_dead_letter():
+    pipeline = started()
+    pipeline.produce([b"broken", *SENT])
+    pipeline.router.step()
+    pipeline.updater.step()
+    assert (len(pipeline.predictions()), pipeline.dead_letters()) == (len(SENT), [])
+    pipeline.router.step()
+    assert len(pipeline.dead_letters()) == pipeline.metric("rejected_total", reason="invalid_json") == 1
+
+
+@pytest.mark.parametrize("invalid", [[b"broken"] * 300, [b"x" * 600_000] * 2], ids=["many", "large"])
+def test_the_dead_letters_that_wait_are_bounded(invalid):
+    pipeline = started()
+    pipeline.produce([*invalid, EVENT])
+    pipeline.router.step()
+    assert len(pipeline.dead_letters()) == len(invalid)
+
+
+def test_an_event_that_only_a_crashed_router_rejected_is_not_taken_for_a_duplicate():
+    pipeline = started()
+    pipeline.produce([b"broken", EVENT])
+    pipeline.router.step()
+    pipeline.updater.step()
+    pipeline.updater.end(cleanly=True)
+    pipeline.router.crash()
+    pipeline.updater.crash()
+    # To the next router the first event is valid, as under a mended config.
+    pipeline.topics.logs[pipeline.config.kafka.input_topic, 0].clear()
+    pipeline.produce([EVENT, EVENT])
+    pipeline.drain()
+    assert (offsets(pipeline.predictions()), pipeline.dead_letters()) == ([0, 1], [])
+
+
 def test_the_count_of_dead_letters_outlives_the_offsets():
     pipeline = started()
     pipeline.produce([b"broken"])

@@ -43,6 +43,8 @@ class Packet(msgspec.Struct, array_like=True, omit_defaults=True):
     """The version in the catalogue of models under which the events were routed."""
     backfill: bool = False
     """Whether the events are only to be learned, and get no predictions."""
+    gaps: dict[int, list[int]] = {}
+    """For each input partition, the offsets of the events whose dead letters were not yet committed."""
 
     def sources(self) -> Ints:
         """The events' input partitions, and their offsets."""
@@ -93,6 +95,7 @@ class Packer:
         source_ids: dict[int, int],
         timestamp_of: Callable[[int], int],
         limit: int,
+        gaps: dict[int, list[int]] | None = None,
     ) -> Iterator[tuple[int, bytes]]:
         """Each shard's events in order, as packets of at most `limit` bytes. `sources` holds partitions and offsets."""
         order = shards.argsort(kind="stable")
@@ -114,6 +117,7 @@ class Packer:
                 groups=rows.groups[run].T.tolist() or None,
                 version=self._version,
                 backfill=self._backfill,
+                gaps=gaps or {},
             )
             return encode_envelope(packet)
 

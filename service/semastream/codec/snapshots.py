@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import msgspec
 import numpy as np
@@ -32,6 +32,8 @@ class Snapshot(msgspec.Struct, frozen=True):
     """The format whose layouts `sums` and `params` have."""
     pages: dict[str, int] = {}
     """The checksum of each page of the shard's attachments. A reader fetches the pages whose checksums have changed."""
+    gaps: dict[int, list[int]] = {}
+    """For each source id, the offsets before its last applied one at which an event would still be new."""
 
     @staticmethod
     def of(
@@ -42,6 +44,7 @@ class Snapshot(msgspec.Struct, frozen=True):
         shards: int,
         offset: int,
         last_applied_offsets: Mapping[int, int],
+        gaps: Mapping[int, Collection[int]],
         pages: dict[str, int],
     ) -> "Snapshot":
         """One of an engine's shards, as it is now."""
@@ -58,6 +61,7 @@ class Snapshot(msgspec.Struct, frozen=True):
             last_applied_offsets=dict(last_applied_offsets),
             format=FORMAT,
             pages=pages,
+            gaps={source: sorted(offsets) for source, offsets in gaps.items()},
         )
 
 

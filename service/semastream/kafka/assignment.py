@@ -1,6 +1,7 @@
 """The partitions that a stage works on from one rebalance to the next, and its commits on them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import compress, filterfalse
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ class Assignment:
         """Gives the text to commit with a partition's offset."""
         self.batch_limit = _FIRST_BATCH
         """Batches start small, so that one too large for a timeout is not repeated."""
+        self._deferred: list[tuple[Action, Action]] = []
 
     def uncommitted(self) -> dict[int, tuple[int, str]]:
         """The offsets, each with its metadata, that the next commit would change."""
@@ -52,18 +54,30 @@ class Assignment:
             and (due := (offset, self.metadata_for(partition, offset))) != (done, self.metadata.get(partition))
         }
 
+    def defer(self, produce: Action, then: Action) -> None:
+        """Make these part of the next commit, whoever starts it."""
+        self._deferred.append((produce, then))
+
     def commit(self, produce: Action = lambda: None, then: Action = lambda: None, *, background: bool = False) -> None:
         """Commit what `produce` sends together with `next_offsets`, or neither. If that succeeds, call `then`."""
         due = self.uncommitted()
         offsets = [TopicPartition(self.topic, partition, *each) for partition, each in due.items()]
-        (self.transactions.start if background else self.transactions.run)(produce, offsets, self._membership, then)
+        producing, following = zip(*self._deferred, (produce, then), strict=True)
+        self._deferred = []
+        transact = self.transactions.start if background else self.transactions.run
+        transact(partial(_call_each, producing), offsets, self._membership, partial(_call_each, following))
         for partition, each in due.items():
             self.committed[partition], self.metadata[partition] = each
 
     def flush(self) -> None:
         """Commit, if there is anything to commit."""
-        if self.uncommitted():
+        if self._deferred or self.uncommitted():
             self.commit()
+
+
+def _call_each(actions: Iterable[Action]) -> None:
+    for action in actions:
+        action()
 
 
 def advance(next_offsets: dict[int, int], messages: list[Message]) -> Consumed:

@@ -59,7 +59,9 @@ class DeadLetterCounts:
 
     def last_shared(self, partitions: Sequence[int]) -> Mapping[int, int]:
         """The counts to go on from, in partitions whose offsets have lost theirs."""
-        return self._connected().rejections_in(self._topic, partitions) if partitions else {}
+        counts = self._connected().rejections_in(self._topic, partitions) if partitions else {}
+        self._shared = {partition: count for partition, count in counts.items() if count}
+        return counts
 
     def _connected(self) -> RedisStateStore:
         self._store = self._store or self._context.store()

@@ -1,6 +1,6 @@
 """From a batch of input messages to packets for the shards, and rejections."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.versions import LoadedVersion
 from semastream.store.snapshot_reader import shard_count, shards_of
 
+_MOST_GAPS = 256
+
 PacketRun = list[tuple[int, bytes]]
 """The packets of one model and shard, in order, each with the shard."""
 
@@ -27,6 +29,8 @@ class Packed(NamedTuple):
     rejections: list[Rejection]
     """At most one for each message, in order."""
     decoded: Decoded
+    needs_transaction: bool
+    """Whether the packets leave gaps that they do not name, and so may appear only together with the dead letters."""
 
 
 class BatchPacker:
@@ -44,27 +48,46 @@ class BatchPacker:
             for name, model in models.items()
         }
 
-    def pack(self, batch: Consumed, metadata: Mapping[int, OffsetMetadata]) -> Packed:
+    def pack(
+        self, batch: Consumed, metadata: Mapping[int, OffsetMetadata], gaps: Sequence[tuple[int, int]] = ()
+    ) -> Packed:
+        """`gaps` has the partition and the offset of each earlier event whose dead letter is not yet committed."""
+        decoded = self._decoder.decode_messages(batch.messages)
+        rejections = {each.position: each for each in self._due_rejections(decoded, batch, metadata)}
+        if self._backfill is None and 0 < len(gaps) + len(rejections) <= _MOST_GAPS:
+            named = [*gaps, *((batch.partitions[at], batch.offsets[at]) for at in rejections)]
+            runs, too_large = self._runs(decoded, batch, metadata, named)
+            if not too_large:
+                return Packed(runs, sorted(rejections.values()), decoded, needs_transaction=False)
+        runs, too_large = self._runs(decoded, batch, metadata, ())
+        for model, packet in too_large:
+            self._reject(packet, model, batch, rejections)
+        return Packed(runs, sorted(rejections.values()), decoded, needs_transaction=bool(gaps or rejections))
+
+    def _runs(
+        self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata], gaps: Sequence[tuple[int, int]]
+    ) -> tuple[list[PacketRun], list[tuple[str, bytes]]]:
+        """The packets that the shard topic takes, and those that it would refuse, each with its model."""
+
         def timestamp_of(position: int) -> int:
             return batch.messages[position].timestamp()[1]
 
-        decoded = self._decoder.decode_messages(batch.messages)
         sources = np.array([batch.partitions, batch.offsets], dtype=np.int64).T
         source_ids = {partition: metadata[partition].source_id for partition in set(batch.partitions)}
+        named = {at: [offset for _, offset in own] for at, own in groupby(sorted(gaps), itemgetter(0))}
         runs: list[PacketRun] = []
-        rejections = {each.position: each for each in self._due_rejections(decoded, batch, metadata)}
+        too_large, limit = [], self._limits.batch_bytes
         for name, events in self._due(decoded, batch, metadata):
             count, own = shard_count(self._config, name), sources[events.positions]
             shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
-            packets = self._packers[name].pack(events, shards, own, source_ids, timestamp_of, self._limits.batch_bytes)
             fitting = []
-            for shard, packet in packets:
+            for shard, packet in self._packers[name].pack(events, shards, own, source_ids, timestamp_of, limit, named):
                 if len(packet) <= self._limits.message_bytes:
                     fitting.append((shard, packet))
                 else:
-                    self._reject(packet, name, batch, rejections)
+                    too_large.append((name, packet))
             runs += (list(run) for _, run in groupby(fitting, itemgetter(0)))
-        return Packed(runs, sorted(rejections.values()), decoded)
+        return runs, too_large
 
     def _due(
         self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata]

@@ -1,18 +1,18 @@
 """The first stage: decode the input, and send each event to its individual's shard or to the dead-letter topic.
 
-Packets need no transaction, because the updater drops duplicates. So most batches are only sent, and their offsets
-follow within a second. A batch with dead letters goes in one transaction with its offsets, so that they appear once.
+Packets need no transaction, because the updater drops duplicates. So a batch is only sent, and its offsets follow
+within a second. Its dead letters go in the transaction that commits those offsets, so that they appear once.
 """
 
 import logging
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice, takewhile, zip_longest
 
 from confluent_kafka import Consumer, KafkaException, Message
 
-from semastream.codec.events.decoded import REASONS, Rejection
+from semastream.codec.events.decoded import REASONS
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
 from semastream.errors import RetriableError
@@ -25,7 +25,8 @@ from semastream.pipeline import input_start
 from semastream.pipeline.backfill import Backfill
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.dead_letters import DeadLetterCounts, dead_letter
-from semastream.pipeline.packing import BatchPacker, Packed, PacketRun
+from semastream.pipeline.packing import BatchPacker, PacketRun
+from semastream.pipeline.pending_letters import PendingLetters
 from semastream.pipeline.takeover import earlier_version, last_sent_offsets
 from semastream.pipeline.versions import LoadedVersion, VersionTracker
 
@@ -57,7 +58,8 @@ class Router(Stage):
         self._backfills: list[Backfill] = []
         self._ended_at: Mapping[int, int] = {}
         """Where the last assignment ended, if this router then committed all that it had sent."""
-        self._rejected = {reason: self._metrics.rejected.labels(reason) for reason in REASONS}
+        for reason in REASONS:
+            self._metrics.rejected.labels(reason)
 
     def open_session(self, batch_bytes: int) -> None:
         self._sender = self._context.sender(batch_bytes)
@@ -81,6 +83,7 @@ class Router(Stage):
         uncounted = [partition for partition, own in self._metadata.items() if not own.rejected]
         for partition, count in self._counts.last_shared(uncounted).items():
             self._metadata[partition].rejected = count
+        self._letters = PendingLetters(assignment, self._metadata, self._metrics)
         assignment.metadata_for = lambda partition, offset: self._metadata[partition].encode(offset)
         switching = [partition for partition, own in self._metadata.items() if own.version != version.number]
         self._complete_earlier_versions(switching, watermarks, version)
@@ -151,7 +154,7 @@ class Router(Stage):
                 self._assignment.flush()
                 self._ended_at = self._assignment.committed
             with suppress(RetriableError):
-                self._counts.share(self._dead_letter_counts(), now=True)
+                self._counts.share(self._letters.committed_counts, now=True)
 
     @property
     def poll_timeout(self) -> float:
@@ -173,15 +176,18 @@ class Router(Stage):
             for backfill in self._backfills:
                 self._metrics.backfill_remaining.labels(backfill.model).set(backfill.remaining(self._assignment))
             self._backfills = [backfill for backfill in self._backfills if backfill.offsets]
-        self._counts.share(self._dead_letter_counts())
-
-    def _dead_letter_counts(self) -> dict[int, int]:
-        return {partition: own.rejected for partition, own in self._metadata.items() if own.rejected}
+        self._counts.share(self._letters.committed_counts)
 
     def _route(self, batch: Consumed) -> None:
-        packed = self._packer.pack(batch, self._metadata)
-        if packed.rejections:
-            self._commit_with_letters(packed, batch)
+        packed = self._packer.pack(batch, self._metadata, self._letters.gaps)
+        if rejections := packed.rejections:
+            letters = [
+                dead_letter(batch.messages[each.position], each, self._letter_limits, self._version)
+                for each in rejections
+            ]
+            self._letters.add(batch, rejections, letters)
+        if packed.needs_transaction or self._letters.full:
+            self._assignment.commit(partial(self._produce, packed.runs))
         else:
             self._send(packed.runs)
         self._metrics.events.inc(len(batch.messages))
@@ -189,8 +195,6 @@ class Router(Stage):
         self._metrics.skipped.inc(packed.decoded.skipped)
         for labels, count in packed.decoded.substitutions.items():
             self._metrics.substituted.labels(*labels).inc(count)
-        for rejection in packed.rejections:
-            self._rejected[rejection.reason].inc()
 
     def _send(self, runs: list[PacketRun]) -> None:
         """A packet leaves only when the one before it is acknowledged. Otherwise a failure could leave a gap."""
@@ -200,17 +204,6 @@ class Router(Stage):
                 self._sender.send(self._shard_limits.topic, packet, partition=shard)
             self._sender.finish(TIMEOUT)
 
-    def _commit_with_letters(self, packed: Packed, batch: Consumed) -> None:
-        def produce_all() -> None:
-            for shard, packet in chain.from_iterable(packed.runs):
-                produce(self._assignment.transactions.producer, self._shard_limits.topic, packet, partition=shard)
-            for rejection in packed.rejections:
-                self._dead_letter(batch.messages[rejection.position], rejection)
-
-        for partition, count in Counter(batch.partitions[each.position] for each in packed.rejections).items():
-            self._metadata[partition].rejected += count
-        self._assignment.commit(produce_all)
-
-    def _dead_letter(self, message: Message, rejection: Rejection) -> None:
-        letter = dead_letter(message, rejection, self._letter_limits, self._version)
-        letter.produce(self._assignment.transactions.producer)
+    def _produce(self, runs: list[PacketRun]) -> None:
+        for shard, packet in chain.from_iterable(runs):
+            produce(self._assignment.transactions.producer, self._shard_limits.topic, packet, partition=shard)

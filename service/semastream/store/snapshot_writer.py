@@ -1,6 +1,6 @@
 """Writing the shards that a worker owns to Redis, and noticing when someone else has."""
 
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -29,6 +29,9 @@ class Progress(Protocol):
 
     @property
     def last_applied_offsets(self) -> Mapping[int, int]: ...
+
+    @property
+    def gaps(self) -> Mapping[int, Collection[int]]: ...
 
 
 @dataclass
@@ -134,7 +137,8 @@ class SnapshotWriter:
     def _snapshot(self, shard: int, owned: _Owned) -> Snapshot:
         reader, progress = self._reader, owned.progress
         heading = reader.codec.schema, owned.revisions, self._shard_count
-        return Snapshot.of(reader.engine, shard, *heading, progress.offset, progress.last_applied_offsets, owned.pages)
+        offsets = progress.offset, progress.last_applied_offsets, progress.gaps
+        return Snapshot.of(reader.engine, shard, *heading, *offsets, owned.pages)
 
     def mark_written(self) -> None:
         """Note that the last write has landed."""
