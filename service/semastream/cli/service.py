@@ -52,9 +52,8 @@ def _tune_allocator() -> None:
 def _tune_interpreter() -> None:
     # A stage that returns from Kafka waits this long for the other to let go of the interpreter.
     sys.setswitchinterval(0.001)
-    # A batch makes many short-lived objects and no cycles, and what start-up made never needs collecting.
+    # What start-up made never needs collecting.
     gc.freeze()
-    gc.set_threshold(100_000, 50, 50)
 
 
 def check(config: options.ConfigPath) -> None:
