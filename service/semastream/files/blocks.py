@@ -10,7 +10,7 @@ import numpy as np
 from semastream.files.notation import Decimal
 from semastream_models.runtime import Floats, Ints
 
-BLOCK_SIZE = 1 << 20
+BLOCK_SIZE = 1 << 22
 """How many characters of a text file make a block."""
 
 
