@@ -58,6 +58,15 @@ def test_a_level_without_ones_is_named(kind, term):
     assert "Warning: separation in armc" in learner.engine.report(summary)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_live_estimate_for_a_level_of_zero_counts_stays_low(seed):
+    data, learner = stream(600, individuals=30, seed=seed), Learner("poisson", "yes ~ arm + (1 | id)", LEVELS)
+    data["yes"] = data["yes"] * (data["arm"] != "c")
+    for start in range(0, 600, 100):
+        learner.learn({name: column[start : start + 100] for name, column in data.items()})
+        assert learner.summary()["fixed"]["armc"] < -3.0
+
+
 def test_the_papers_method_from_a_poor_start_has_not_converged():
     data, start = stream(2000, spread=10.0), {"fixed": {"(Intercept)": 500.0}}
     assert codes("sema", "y ~ x + (1 + x | id)", data, method="paper", start=start) == [["not_converged"], []]

@@ -48,6 +48,8 @@ _PHI_PRIOR, _DISPERSION_PRIOR = 1.0, 1.0
 _START_DISPERSION = 1.0
 # A parameter update moves a coefficient by so many of its standard errors, plus so much of η, at most.
 _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
+# An update that widens a standard error by this factor, to so much of η, goes only half of the way.
+_MAX_WIDENING, _WIDE = 1.4, 1.0
 # Up to so many events, an update that moves β by so many standard errors takes this share off the wait for the next.
 _SMALL, _MOVING, _HEAD_START = 20_000, 0.3, 0.75
 # A refit has only a trace of the prior on β, for the sake of separation.
@@ -120,6 +122,9 @@ class Glmm(Linear[GlmmOptions]):
         """Far from the optimum the sites have next to no curvature, and Newton's step on β needs a limit."""
         now, typical = self.current(params), np.sqrt(typical_squares(sums.powers))
         errors = np.sqrt(now.covariance.diagonal().clip(min=0.0) + self.parts(params).unseen)
+        widened = np.sqrt(fit.covariance.diagonal().clip(min=0.0)) * typical
+        if (widened > np.maximum(_MAX_WIDENING * errors * typical, _WIDE))[now.used].any():
+            fit = _halfway(now, fit)
         excess = np.abs(fit.beta - now.beta) * typical / (_MAX_ETA_STEP + _MAX_ERRORS * errors * typical)
         super().store(fit._replace(beta=now.beta + (fit.beta - now.beta) / excess.max(initial=1.0)), sums, params)
 
@@ -235,3 +240,14 @@ class Glmm(Linear[GlmmOptions]):
         optimum = optimum._replace(fit=fit._replace(beta=widen @ fit.beta, covariance=widen @ fit.covariance @ widen.T))
         summary = self.present_refit(state, "ml", optimum, sums)
         return summary | {"approximated": summary["n"] - len(events.y), "convergence": self.convergence(state)}
+
+
+def _halfway(now: Fit, fit: Fit) -> Fit:
+    """The fit, with its belief about β damped in natural parameters.
+
+    Under separation, sites that are matched to a narrow belief add up to a wide one, and those that are matched to a
+    wide belief add up to a narrow one. Undamped, the two take turns and move ever further apart.
+    """
+    old, new = inverse(now.covariance), inverse(fit.covariance)
+    covariance = inverse((old + new) / 2)
+    return fit._replace(beta=covariance @ (old @ now.beta + new @ fit.beta) / 2, covariance=covariance)
