@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import resource
 import shutil
 from contextlib import ExitStack, contextmanager
 
@@ -19,6 +20,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The tests' clients and connections take more descriptors than the 1,024 that many systems start with.
+_SOFT, _HARD = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (max(_SOFT, min(_HARD, 8192)), _HARD))
 
 _SERVER_FIXTURES = {"brokers", "own_kafka", "own_redis"}
 

@@ -1,6 +1,6 @@
 """A TCP proxy on loopback that can cut and delay what passes through it."""
 
-import select
+import selectors
 import socket
 import threading
 import time
@@ -59,10 +59,13 @@ class Proxy:
 
     def traffic(self, client, server):
         """Each piece of data with the end that sent it, until one end closes."""
-        while True:
-            for source in select.select([client, server], [], [])[0]:
-                if not (data := source.recv(1 << 18)):
-                    return
-                if self.delay:
-                    time.sleep(self.delay)
-                yield source, data
+        with selectors.DefaultSelector() as selector:
+            for end in (client, server):
+                selector.register(end, selectors.EVENT_READ)
+            while True:
+                for key, _ in selector.select():
+                    if not (data := key.fileobj.recv(1 << 18)):
+                        return
+                    if self.delay:
+                        time.sleep(self.delay)
+                    yield key.fileobj, data

@@ -1,5 +1,4 @@
 import json
-import resource
 import socket
 from contextlib import ExitStack
 from urllib.parse import quote
@@ -106,9 +105,6 @@ def test_without_a_token_a_foreign_host_header_gets_no_lookups(deploy, token):
 
 def test_idle_connections_do_not_keep_a_probe_out(deploy):
     worker = Worker(deploy({"m": LINEAR}, http={"port": 0, "request_timeout": 60}).config)
-    # Both ends of each connection are in this process.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
     with serving(worker) as port, ExitStack() as stack:
         idle = [stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30)) for _ in range(515)]
         assert fetch(f"http://127.0.0.1:{port}/healthz") == (200, "ok\n")
