@@ -48,7 +48,7 @@ _PHI_PRIOR, _DISPERSION_PRIOR = 1.0, 1.0
 _START_DISPERSION = 1.0
 # A parameter update moves a coefficient by so many of its standard errors, plus so much of η, at most.
 _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
-# An update that widens a standard error by this factor, to so much of η, goes only half of the way.
+# An update that widens a slope's standard error by this factor, to so much of η, goes only half of the way.
 _MAX_WIDENING, _WIDE = 1.4, 1.0
 # Up to so many events, an update that moves β by so many standard errors takes this share off the wait for the next.
 _SMALL, _MOVING, _HEAD_START = 20_000, 0.3, 0.75
@@ -123,7 +123,8 @@ class Glmm(Linear[GlmmOptions]):
         now, typical = self.current(params), np.sqrt(typical_squares(sums.powers))
         errors = np.sqrt(now.covariance.diagonal().clip(min=0.0) + self.parts(params).unseen)
         widened = np.sqrt(fit.covariance.diagonal().clip(min=0.0)) * typical
-        if (widened > np.maximum(_MAX_WIDENING * errors * typical, _WIDE))[now.used].any():
+        slopes = now.used & [bool(column) for column in self.design.fixed.products]
+        if (widened > np.maximum(_MAX_WIDENING * errors * typical, _WIDE))[slopes].any():
             fit = _halfway(now, fit)
         excess = np.abs(fit.beta - now.beta) * typical / (_MAX_ETA_STEP + _MAX_ERRORS * errors * typical)
         super().store(fit._replace(beta=now.beta + (fit.beta - now.beta) / excess.max(initial=1.0)), sums, params)
