@@ -53,6 +53,14 @@ def test_the_density_and_its_derivatives_are_scipys(family):
 
 
 @pytest.mark.parametrize("family", RESPONSES)
+def test_the_density_keeps_falling_however_large_the_linear_predictor(family):
+    eta = np.array([[20.0, 99.0, 101.0, 1e3, 1e9]])
+    y = 0.5 if family == "binomial" else 7.0
+    value = evaluate(LIKELIHOODS[family], np.array([y]), np.ones(1), eta, ALPHA[family])[0, 0]
+    assert (np.diff(value) <= 0).all()
+
+
+@pytest.mark.parametrize("family", RESPONSES)
 def test_a_site_moves_the_belief_as_the_response_does(family):
     grid, alpha = np.linspace(-20, 20, 40_001), ALPHA[family]
     for (y, weight), mean, variance in itertools.product(RESPONSES[family], (-3.0, 1.0), (0.03, 0.5, 4.0)):

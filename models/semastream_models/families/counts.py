@@ -14,11 +14,13 @@ from semastream_models.numeric.jit import jit, jit_inline
 _MAX_VARIANCE, _MAX_SHARED_VARIANCE = 9.0, 0.5
 # Real counts are rarely as tight as a Poisson. A residual allows for this much dispersion that the model lacks.
 _SLACK = 0.1
+MAX_LOG_RATE = 100.0
+"""The rate stops growing here, so that it cannot overflow."""
 
 
 @jit_inline
 def rate(eta: float) -> float:
-    return math.exp(min(eta, 100.0))
+    return math.exp(min(eta, MAX_LOG_RATE))
 
 
 @jit_inline

@@ -3,7 +3,7 @@
 import math
 
 from semastream_models.families.base import Density, Site
-from semastream_models.families.counts import count_family, rate
+from semastream_models.families.counts import MAX_LOG_RATE, count_family, rate
 from semastream_models.families.quadrature import tilted_moments, tilted_site
 from semastream_models.numeric.jit import jit, jit_inline
 
@@ -15,7 +15,7 @@ MIN_DISPERSION, MAX_DISPERSION = 1e-4, 1e3
 def density(y: float, eta: float, alpha: float) -> Density:
     mu = rate(eta)
     inflation = 1.0 + alpha * mu
-    value = y * eta - (y + 1.0 / alpha) * math.log(inflation)
+    value = y * eta - (y + 1.0 / alpha) * (math.log(inflation) + max(eta - MAX_LOG_RATE, 0.0))
     return Density(value, (y - mu) / inflation, mu / inflation * (1.0 + alpha * y) / inflation)
 
 
