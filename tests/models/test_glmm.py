@@ -154,6 +154,13 @@ def test_estimates_that_move_late_are_kept_up_with():
         assert_close(learner.summary(), as_fit(learner.refit()), 0.35, 0.15)
 
 
+def test_a_refit_gives_up_on_counts_that_no_model_fits():
+    data = {"id": [1, 3, 3] * 2, "x": [0.0, 1.0, -1e15] * 2, "y": [1, 0, 1e14] * 2}
+    learner = Learner("negative_binomial", "y ~ x + (1 + x | id)")
+    learner.learn(data)
+    assert "not_converged" in [each["code"] for each in learner.refit()["warnings"]]
+
+
 def test_a_level_that_has_had_only_zeros_stays_within_reach_of_its_prior():
     random = np.random.default_rng(0)
     site, treated = np.arange(400) % 20, np.arange(400) % 2

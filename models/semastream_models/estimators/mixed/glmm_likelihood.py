@@ -48,7 +48,7 @@ class _Modes(NamedTuple):
 
 
 class Marginal:
-    """The log-likelihood and its gradient. Each call starts from the modes that the last one found."""
+    """The log-likelihood and its gradient. Each call starts from the modes that were last found."""
 
     def __init__(self, family: Likelihood, events: Events, sites: Sites) -> None:
         from scipy.sparse import csr_array  # slow to import, and only a refit needs it
@@ -58,6 +58,8 @@ class Marginal:
         self._members = csr_array((np.ones(count), (events.individual, np.arange(count))), shape=(individuals, count))
         self._zz = (events.z[:, :, None] * events.z[:, None, :]).reshape(count, size * size)
         self._v = np.zeros((individuals, size))
+        self.failed_searches = 0
+        """How often the modes were not found."""
         nodes = int(np.clip(_MAX_NUMBERS // max(count, individuals, 1), _MIN_NODES, _MAX_NODES))
         self._nodes, weights = np.polynomial.hermite_e.hermegauss(nodes)
         self._log_weights = np.log(weights / weights.sum()) + self._nodes**2 / 2
@@ -109,11 +111,13 @@ class Marginal:
             precision = (np.eye(len(half)) + half.T @ t @ half) * (1.0 + 1e-13 * np.eye(len(half)))
             step = _solve(precision, self._score(density[1], pull, v @ half.T) @ half - v)
             if not np.abs(step).max(initial=0.0) > 1e-9:
+                self._v = np.nan_to_num(v)
                 break
             longest = np.full(len(v), _MAX_ETA_STEP)
             np.maximum.at(longest, who, np.abs((loadings * step[who]).sum(axis=1)))
             v = v + step * (_MAX_ETA_STEP / longest)[:, None]
-        self._v = np.nan_to_num(v)
+        else:
+            self.failed_searches += 1
         return _Modes(v, eta, density, t, precision)
 
     def _quadrature(

@@ -16,6 +16,8 @@ from semastream_models.numeric.matrices import inverse, inverse_factor
 _START_DEVIATION, _MAX_DEVIATION = 0.7, 100.0
 _STEP = 1e-4
 _ROUNDS = 4
+# A search for the modes that fails is slow, and gives no true likelihood. The descent ends after so many.
+_MAX_FAILED_SEARCHES = 30
 # The fit has converged when a Newton step would gain less log-likelihood than this.
 _TOLERANCE = 1e-3
 # A variance is set to zero if that costs less log-likelihood than this.
@@ -118,8 +120,11 @@ def _descend(objective: _Objective, start: Floats) -> Floats:
     units = objective.units(start)
 
     def scaled(step: Floats) -> tuple[float, Floats]:
-        value, gradient = objective(start + units @ step)
-        return (value, units.T @ gradient) if np.isfinite([value, *gradient]).all() else (1e300, np.zeros(len(step)))
+        if objective.marginal.failed_searches < _MAX_FAILED_SEARCHES:
+            value, gradient = objective(start + units @ step)
+            if np.isfinite([value, *gradient]).all():
+                return value, units.T @ gradient
+        return 1e300, np.zeros(len(step))
 
     limits = np.full((len(start), 2), [-np.inf, np.inf])
     limits[objective.roots] = -_MAX_DEVIATION, _MAX_DEVIATION
