@@ -151,7 +151,15 @@ def test_estimates_that_move_late_are_kept_up_with():
     for _ in range(4):
         learner = Learner("logistic", "y ~ x + (1 | id)")
         learner.learn([rows[at] for at in random.permutation(len(rows))])
-        assert_close(learner.summary(), as_fit(learner.refit()), 0.35, 0.15)
+        assert_close(learner.summary(), as_fit(learner.refit()), 0.25, 0.15)
+
+
+@pytest.mark.parametrize("moved", [40, 120, 280])
+def test_a_sorted_file_is_kept_up_with_wherever_its_last_update_falls(moved):
+    frame, model = reference.generalised("ohio")
+    learner = Learner(**model)
+    learner.learn(frame.iloc[np.r_[moved:1400, :moved, 1400 : len(frame)]])
+    assert_close(learner.summary(), reference.GENERALISED["ohio"].fit, 0.2, 0.15)
 
 
 def test_a_refit_gives_up_on_counts_that_no_model_fits():

@@ -52,6 +52,8 @@ _MAX_ERRORS, _MAX_ETA_STEP = 3.0, 1.0
 _MAX_WIDENING, _WIDE = 1.4, 1.0
 # Up to so many events, an update that moves β by so many standard errors takes this share off the wait for the next.
 _SMALL, _MOVING, _HEAD_START = 20_000, 0.3, 0.75
+# While a full sweep takes fewer multiplications than this, any move is enough.
+_CHEAP = 2e6
 # A refit has only a trace of the prior on β, for the sake of separation.
 _REFIT_PRIOR_VARIANCE = 1e5
 # Revising a site takes about so many multiplications beyond those on its columns.
@@ -93,8 +95,9 @@ class Glmm(Linear[GlmmOptions]):
         before = self.parts(state.params).beta.copy()
         row = super().advance(state, batch, row)
         if state.params[PENDING] == 0.0 and state.sums[:, SEEN].sum() < _SMALL:
-            now = self.current(state.params)
-            if ((now.beta - before) ** 2 > _MOVING**2 * now.covariance.diagonal()).any():
+            now, cheap = self.current(state.params), self.sweep_cost * state.sums[:, INDIVIDUALS].sum() < _CHEAP
+            moving = 0.0 if cheap else _MOVING
+            if ((now.beta - before) ** 2 > moving**2 * now.covariance.diagonal()).any():
                 state.params[INFORMATION_GROWTH] = _HEAD_START * UPDATE_GROWTH
                 self.solve(state)
                 self.sweep(state, learned_slots(state))
