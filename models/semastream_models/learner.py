@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from semastream_models import saving
-from semastream_models.engine import Engine
+from semastream_models.engine import saving
+from semastream_models.engine.engine import Engine
+from semastream_models.engine.holding.codes import MISSING_TRAIT
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.registry import define
-from semastream_models.holding.codes import MISSING_TRAIT
 from semastream_models.library.batches import encode, open_frame
 from semastream_models.library.data import Data, Frame, as_json
 from semastream_models.library.inference import infer

@@ -1,6 +1,6 @@
 """Compile the kernels ahead of their first use. `python -m semastream_models.precompile` does so for every kind."""
 
-from semastream_models.engine import Engine
+from semastream_models.engine.engine import Engine
 from semastream_models.estimators.registry import define
 from semastream_models.simulate import SCENARIOS
 from semastream_models.spec.model_spec import ModelSpec

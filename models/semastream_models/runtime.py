@@ -1,15 +1,15 @@
 """All that the service may import of the statistics, besides the public library."""
 
-from semastream_models.engine import Engine
+from semastream_models.engine.engine import Engine
+from semastream_models.engine.holding.codes import MISSING_TRAIT, TRAITS_ONLY
+from semastream_models.engine.saving import load, save
+from semastream_models.engine.sharding import spread_over_shards
 from semastream_models.estimators.base import Criterion, Estimator, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.registry import KINDS, build, define
-from semastream_models.holding.codes import MISSING_TRAIT, TRAITS_ONLY
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
 from semastream_models.precompile import warm_up, warm_up_every_kind
-from semastream_models.saving import load, save
-from semastream_models.sharding import spread_over_shards
 from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
 from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder

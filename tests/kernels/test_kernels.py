@@ -8,7 +8,7 @@ import pytest
 from semastream.codec import predictions
 from semastream.codec.events.decoder import Decoder
 from semastream.config import validate
-from semastream_models.engine import Engine
+from semastream_models.engine.engine import Engine
 from semastream_models.numeric.jit import COMPILED
 from semastream_models.simulate import SCENARIOS
 from semastream_models.state.arrays import PREDICTED

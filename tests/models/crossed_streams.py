@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semastream_models.engine import Engine
+from semastream_models.engine.engine import Engine
 from semastream_models.state.arrays import CLOCK, N
 from tests.models.streams import LEVELS
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from semastream_models import Learner, ModelError
-from semastream_models.estimators.crossed import system
-from semastream_models.saving import load, save
-from semastream_models.sharding import spread_over_shards
+from semastream_models.engine.saving import load, save
+from semastream_models.engine.sharding import spread_over_shards
+from semastream_models.estimators.mixed.crossed import system
 from semastream_models.simulate.ratings import ratings
 from semastream_models.state.arrays import DETAILS, PREDICTED
 from tests.models.crossed_streams import Workers, assert_shares_agree, crossed_stream, kalman_filter

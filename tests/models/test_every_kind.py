@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Learner, ModelError
-from semastream_models.engine import Engine
+from semastream_models.engine.engine import Engine
 from semastream_models.estimators.registry import KINDS, build, define
 from semastream_models.state.arrays import PREDICTED, N
 from tests.models.streams import LEVELS, assert_sums_agree, log_loss, numbers, stream, take

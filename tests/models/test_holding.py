@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from semastream_models import Learner
-from semastream_models.engine import Engine
-from semastream_models.holding.codes import COVARIATE, RESPONSE, TIME
-from semastream_models.holding.store import KEPT
+from semastream_models.engine.engine import Engine
+from semastream_models.engine.holding.codes import COVARIATE, RESPONSE, TIME
+from semastream_models.engine.holding.store import KEPT
 from semastream_models.state.arrays import COUNT, HELD, PREDICTED
 from tests.models.streams import assert_sums_agree, fit_numbers, take
 

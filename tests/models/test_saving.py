@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream_models import Learner, ModelError
-from semastream_models.saving import load, save
-from semastream_models.sharding import spread_over_shards
+from semastream_models.engine.saving import load, save
+from semastream_models.engine.sharding import spread_over_shards
 from semastream_models.state.arrays import RESIDUAL
 from tests.models.streams import assert_sums_agree, numbers, stream, take
 from tests.models.test_every_kind import MODELS, WITHOUT_ID, decays, each, every

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from semastream_models import Learner
-from semastream_models.holding.codes import MISSING_TRAIT, TRAITS_ONLY
+from semastream_models.engine.holding.codes import MISSING_TRAIT, TRAITS_ONLY
 from semastream_models.state.arrays import HELD
 from tests.models.streams import fit_numbers, stream
 

@@ -9,7 +9,6 @@ from concurrent.futures import Future
 
 from confluent_kafka import Message, TopicPartition
 
-from semastream.app.changes import expand, next_version
 from semastream.codec.catalogue import CatalogueEntries
 from semastream.config import validate
 from semastream.kafka.assignment import Assignment, advance
@@ -20,6 +19,7 @@ from semastream.pipeline.context import StageContext
 from semastream.pipeline.router import Router
 from semastream.pipeline.updater import Updater
 from semastream.store.redis_store import ShardHeader, page_field
+from semastream.worker.changes import expand, next_version
 
 PARTITIONS = (0, 1)
 

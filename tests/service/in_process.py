@@ -15,9 +15,9 @@ from unittest.mock import patch
 
 import pytest
 
-from semastream.app.worker import Worker
 from semastream.cli import app
 from semastream.errors import FatalError, RetriableError
+from semastream.worker.worker import Worker
 from tests.servers.deployment import Deployment
 from tests.servers.process import wait_for
 

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 from confluent_kafka import KafkaError, KafkaException
 
-from semastream.app.topic_rules import Severity, judge_topics
 from semastream.config import validate
 from semastream.errors import FatalError
 from semastream.kafka import clients
 from semastream.kafka.topics import TopicDescription, Topics
+from semastream.worker.topic_rules import Severity, judge_topics
 from tests.servers.brokers import Brokers
 from tests.servers.kafka_cluster import KafkaCluster
 from tests.service.in_process import InProcess

@@ -6,9 +6,9 @@ from urllib.parse import quote
 import pytest
 from fastapi.testclient import TestClient
 
-from semastream.app.worker import Worker
 from semastream.web.app import create_app
 from semastream.web.server import serving
+from semastream.worker.worker import Worker
 from tests.servers.deployment import fetch
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR, MIXTURE, events

@@ -9,8 +9,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka import Consumer, Producer
 
-from semastream.app.catalogue import Catalogue
-from semastream.app.redrive import Redriver
+from semastream.admin.redrive import Redriver
 from semastream.cli.redrive import redrive as redrive_command
 from semastream.codec.catalogue import CatalogueEntries, SpecVersion
 from semastream.codec.events.decoder import Decoder
@@ -18,6 +17,7 @@ from semastream.codec.events.letters import Letter
 from semastream.config import validate
 from semastream.errors import FatalError
 from semastream.kafka.topics import Topics
+from semastream.worker.catalogue import Catalogue
 from tests.servers.process import wait_for
 from tests.service.samples import EVENT, LINEAR
 from tests.service.schema_registry import message

@@ -7,11 +7,11 @@ import numpy as np
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Estimator
-from semastream_models.estimators.crossed.estimator import Crossed
-from semastream_models.estimators.mixed.glmm import Glmm
+from semastream_models.estimators.mixed.crossed.estimator import Crossed
 from semastream_models.estimators.mixed.options import GlmmOptions, SemaOptions
-from semastream_models.estimators.mixed.paper import PaperSema
-from semastream_models.estimators.mixed.sema import Sema
+from semastream_models.estimators.mixed.single.glmm import Glmm
+from semastream_models.estimators.mixed.single.paper import PaperSema
+from semastream_models.estimators.mixed.single.sema import Sema
 from semastream_models.estimators.mixture.ofmlr import Ofmlr, OfmlrOptions
 from semastream_models.estimators.shrinkage import Shrinkage, ShrinkageOptions
 from semastream_models.families.binomial import BINOMIAL

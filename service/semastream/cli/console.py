@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 from semastream.cli.activity import activity
 
 if TYPE_CHECKING:
-    from semastream.app.fits import Fit
     from semastream.config import Config
     from semastream.files.job import Job
+    from semastream.replay.fits import Fit
     from semastream_models.runtime import Criterion, Engine
 
 _configs: list["Config"] = []
@@ -86,7 +86,7 @@ def show_models(
     as_json: bool,
 ) -> None:
     """Print each model of a deployment, refitted if that is asked for."""
-    from semastream.app.fits import stored_fits
+    from semastream.replay.fits import stored_fits
 
     with activity("Refitting" if refit else "Summarising"):
         fits = stored_fits(engines, counts["rejected"], refit, describe=describe)

@@ -30,11 +30,11 @@ def demo(
     as_json: options.AsJson = False,
 ) -> None:
     """Run the real service on embedded brokers, on simulated streams or on a file."""
-    from semastream.app.fits import file_fits
     from semastream.cli.demo_streams import file_stream, play, simulated_stream
     from semastream.cli.state import stored_engines
     from semastream.demo.embedded import embedded
     from semastream.files.job import Job
+    from semastream.replay.fits import file_fits
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     job, watched = None, sys.stderr.isatty()

@@ -8,7 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.live import Live
 
-from semastream.app.sending import file_messages
+from semastream.admin.sending import file_messages
 from semastream.config import Config, validate
 from semastream.demo.run import Run
 from semastream.demo.view import View

@@ -44,11 +44,11 @@ def replay(
     _check_outputs(filter(None, (file, config)), filter(None, (predictions, effects, plot)))
     piped = any(path and path.exists() and not path.is_file() for path in (predictions, effects))
     with nullcontext() if piped else uncompiled_if_small(file), activity("Starting") as doing:
-        from semastream.app.fits import file_fits
-        from semastream.app.prediction_files import prediction_writer
-        from semastream.app.replay import Replay
         from semastream.files.job import Job
         from semastream.files.outputs import check_effects, write_effects
+        from semastream.replay.fits import file_fits
+        from semastream.replay.prediction_files import prediction_writer
+        from semastream.replay.replay import Replay
 
         settings = options.settings_from(config, formula, kind, id_field, weights=weights, time_zone=time_zone)
         job = Job.open(file, settings, doing.stage("Surveying"), encoding=encoding, decimal=decimal, dates=dates)
@@ -66,7 +66,7 @@ def replay(
     job.require_usable_rows()
     show_fits(fits, {"rejected": job.rejected.reasons.total()}, as_json=as_json)
     if plot is not None:
-        from semastream.app.plot import draw
+        from semastream.replay.plot import draw
 
         draw(run.traces, plot)
 
@@ -93,7 +93,7 @@ def send(
 ) -> None:
     """Produce a file's rows as events. Those that will be dead-lettered are listed."""
     with activity("Starting") as doing:
-        from semastream.app.sending import send_file
+        from semastream.admin.sending import send_file
         from semastream.files.job import Job
 
         loaded = options.load(config)

@@ -23,7 +23,7 @@ def held(
     as_json: options.AsJson = False,
 ) -> None:
     """List the latest events that are held back as wild, with their ids and sources."""
-    from semastream.app.transfer import read_model
+    from semastream.admin.transfer import read_model
     from semastream_models.runtime import table
 
     loaded = options.load(config)
@@ -67,7 +67,7 @@ def export(model: Model, file: LearnerFile, config: options.ConfigPath) -> None:
 
 def import_(model: Model, file: LearnerFile, config: options.ConfigPath, yes: options.Yes = False) -> None:
     """Start a model from a saved learner. No worker may be running that model."""
-    from semastream.app.transfer import import_model
+    from semastream.admin.transfer import import_model
 
     def confirm(question: str) -> bool:
         return yes or typer.confirm(question, abort=True, err=True)
@@ -77,7 +77,7 @@ def import_(model: Model, file: LearnerFile, config: options.ConfigPath, yes: op
 
 
 def _read_whole(config: Path, model: str) -> "Engine":
-    from semastream.app.transfer import read_model
+    from semastream.admin.transfer import read_model
 
     with progress(f"Reading {model}", None) as advance:
         return read_model(options.load(config), model, advance)

@@ -9,7 +9,7 @@ from semastream.cli import options
 from semastream.cli.console import complain
 
 if TYPE_CHECKING:
-    from semastream.app.redrive import Report
+    from semastream.admin.redrive import Report
 
 Reasons = Annotated[
     list[str] | None, typer.Option("--reason", metavar="REASON", help="Only letters with this reason. Can be repeated.")
@@ -28,7 +28,7 @@ def redrive(
     as_json: options.AsJson = False,
 ) -> None:
     """Send dead letters through again, once the config accepts them. No model learns an event twice."""
-    from semastream.app.redrive import Redriver
+    from semastream.admin.redrive import Redriver
 
     report = Redriver(options.load(config), reason or (), model or ()).run(dry_run=dry_run)
     print(json.dumps(report.as_dict() | {"dry_run": dry_run}) if as_json else _as_text(report, dry_run=dry_run))

@@ -19,8 +19,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 def serve(config: options.ConfigPath) -> None:
     """Run a worker until SIGTERM or Ctrl-C. Missing topics are created."""
-    from semastream.app.worker import Worker
     from semastream.web.server import serving
+    from semastream.worker.worker import Worker
 
     logging.getLogger("semastream").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -58,7 +58,7 @@ def _tune_interpreter() -> None:
 
 def check(config: options.ConfigPath) -> None:
     """Try all that a worker needs, and print what the config would change. Creates nothing."""
-    from semastream.app import check
+    from semastream.admin import check
 
     failed = False
     for status, part, text in check.check(options.load(config)):

@@ -74,7 +74,7 @@ def _write(batches: Iterable["Table"], output: Path | None) -> None:
 
 
 def _send(batches: Iterable["Table"], config: Path) -> None:
-    from semastream.app.sending import input_sender
+    from semastream.admin.sending import input_sender
     from semastream.files.writing import as_payloads
 
     loaded = options.load(config)

@@ -35,7 +35,7 @@ def summary(
 
 def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "Engine"]:
     """Every model from Redis, with all its records if it is to be refitted."""
-    from semastream.app.transfer import read_model
+    from semastream.admin.transfer import read_model
 
     engines = {name: read_model(config, name) for name in config.models}
     for name, engine in engines.items():
@@ -47,8 +47,8 @@ def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "En
 
 def backup(file: BackupFile, config: options.ConfigPath) -> None:
     """Copy the stored state to a file. Workers may keep running."""
-    from semastream.app.backup import write_backup
-    from semastream.app.stored_state import with_stored_levels
+    from semastream.admin.backup import write_backup
+    from semastream.admin.stored_state import with_stored_levels
     from semastream.store.redis_store import RedisStateStore
     from semastream.store.snapshot_reader import shard_count
 
@@ -69,7 +69,7 @@ def restore(
     yes: options.Yes = False,
 ) -> None:
     """Bring a backup back. Workers must be stopped; when they start, they catch up from the shard topic."""
-    from semastream.app import stored_state
+    from semastream.admin import stored_state
 
     count, models = stored_state.restore(options.load(config), file, _confirmation(yes=yes), accept_gap=accept_gap)
     print(f"Restored {count} records of {', '.join(models)}.")
@@ -81,7 +81,7 @@ def reset(
     yes: options.Yes = False,
 ) -> None:
     """Drop one model's state, so that it starts afresh with the next event. No worker may be running it."""
-    from semastream.app import stored_state
+    from semastream.admin import stored_state
 
     stored_state.reset(options.load(config), model, _confirmation(yes=yes))
     print(f"Dropped the state of {model}.")

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
 
-from semastream.app.sending import send_batch
-from semastream.app.worker import Worker
+from semastream.admin.sending import send_batch
 from semastream.codec.events.decoder import Decoder
 from semastream.config import Config
 from semastream.errors import FatalError
 from semastream.kafka import clients
 from semastream.kafka.sender import Sender
+from semastream.worker.worker import Worker
 
 # The embedded broker drops what exceeds 5 MiB in a partition, so much less than that is ever under way.
 _WINDOW_BYTES = 2_500_000

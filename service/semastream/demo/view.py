@@ -12,8 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from semastream.app.readings import readings
 from semastream.demo.run import Reply, Run
+from semastream.replay.readings import readings
 from semastream_models.runtime import Family, Summary
 
 _ROWS = {"coefficient": 6, "variance": 3, "class_share": 3}

@@ -17,11 +17,11 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
-from semastream.app.worker import Worker
 from semastream.config import Config, HttpConfig
 from semastream.errors import FatalError, RetriableError
 from semastream.web.gauges import ModelGauges
 from semastream.web.lookups import Lookups
+from semastream.worker.worker import Worker
 from semastream_models.runtime import InvalidEventError, Summary
 
 _ABOUT = (

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from semastream.app.worker import Worker
 from semastream.errors import FatalError
 from semastream.web.app import create_app
+from semastream.worker.worker import Worker
 
 _MAX_CONNECTIONS = 512
 _BACKLOG = 256  # so many can be accepted at once, beyond the limit, and each takes a file descriptor

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.estimators.mixed.blocks import symmetric_basis, whiten_blocks
-from semastream_models.estimators.mixed.layout import Sums
+from semastream_models.estimators.mixed.single.layout import Sums
 from semastream_models.numeric.jit import Floats, kernel
 from semastream_models.numeric.matrices import inverse_factor
 from semastream_models.numeric.vectors import add_scaled, dot, packed_indices, unpack

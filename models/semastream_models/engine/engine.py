@@ -1,0 +1,221 @@
+"""The one way that a batch is applied to a model: in the library, the updater, the lookups and the warm-up."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semastream_models.engine.holding.events import Events, Sources
+from semastream_models.engine.holding.guard import Guard
+from semastream_models.engine.holding.listing import describe_event
+from semastream_models.engine.runner import RecordSource, Runner
+from semastream_models.engine.traits import TraitMemory
+from semastream_models.errors import ModelError
+from semastream_models.estimators.base import Criterion, Summary
+from semastream_models.estimators.mixed.event_log import EventLog
+from semastream_models.estimators.warnings import refit_unavailable
+from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import FREE, HELD, NO_SLOT
+
+# To settle held events for a summary, so many records are copied. Of more, only those of the events' individuals are.
+_COPIED_WHOLE = 20_000
+
+
+class Engine(Runner):
+    """A model with its state, guarded against wild events. Without a source, every record is in memory."""
+
+    def __init__(
+        self, spec: ModelSpec, shards: int = 1, capacity: int = 1024, source: RecordSource | None = None
+    ) -> None:
+        super().__init__(spec, shards, capacity, source)
+        self._guard = Guard(self)
+        self._held = self.table.attachments["held"] = self._guard.store
+        self._memory = None if spec.traits is None else TraitMemory(spec.traits, self.table)
+        if self._memory is not None:
+            self.table.attachments["traits"] = self._memory
+
+    def apply(
+        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None = None, sources: Sources | None = None
+    ) -> Floats:
+        """Predict each row, and then learn or hold it. Returns a row of predictions for each; a forget's means nothing.
+
+        A row without a response changes nothing. How the rows are cut into batches makes no difference.
+        """
+        return self._apply(ids, rows, shards, sources, remember=True)
+
+    def predict(self, ids: Sequence[str] | None, rows: Rows) -> Floats:
+        """The same for rows that are only asked about: their responses are ignored, and no trait is remembered."""
+        asked = rows._replace(y=np.full(len(rows.y), np.nan), forget=np.zeros_like(rows.forget))
+        return self._apply(ids, asked, None, None, remember=False)
+
+    def _apply(
+        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None, sources: Sources | None, *, remember: bool
+    ) -> Floats:
+        if shards is None:
+            shards = np.zeros(len(rows.y), dtype=np.int64) if ids is None else self.table.shards_of(ids)
+        slots = self.slots(ids, shards)
+        if self._memory is None:
+            out = self._guard.apply(Events(ids, rows, shards, sources), slots)
+        else:
+            rows, codes = self._memory.complete(rows, slots, remember=remember)
+            usable = np.flatnonzero(codes == 0)
+            predicted = self._guard.apply(Events(ids, rows, shards, sources).take(usable), slots[usable])
+            out = np.zeros((len(codes), predicted.shape[1]))
+            out[:, HELD] = codes
+            out[usable] = predicted
+        if self.source is None:
+            self.tidy(slots)
+        return out
+
+    def fault(self, code: int) -> str:
+        """Why a row was rejected, from a code in its column HELD that is MISSING_TRAIT or lower."""
+        assert self._memory is not None
+        return self._memory.fault(int(code))
+
+    @property
+    def defaulted(self) -> Counter[str]:
+        """How often each remembered field's default was used. A caller may clear it."""
+        return Counter() if self._memory is None else self._memory.defaulted
+
+    def keep_events(self) -> None:
+        """Before the first event: keep all that are learned, if that makes a refit exact."""
+        if self.estimator.refits_from_events and not self.estimator.decay.rate:
+            self.event_log = EventLog()
+
+    @property
+    def held(self) -> int:
+        """How many events are held now, in all shards. A summary judges them again first, and may count fewer."""
+        return self._held.total
+
+    def held_ids(self) -> list[str]:
+        """The individuals whose records a summary needs, to judge their held events again."""
+        return list(dict.fromkeys(event.id for event in self._held.held() if event.id is not None))
+
+    def held_events(self, limit: int = 100) -> list[Summary]:
+        """The latest of the events that a summary counts as held, newest first."""
+        events = self._concluded()._held.held()[::-1][:limit]
+        return [describe_event(event, self.spec, self._held.scales) for event in events]
+
+    def summary(self) -> Summary:
+        """The live estimates, once held events have been judged again. Changes nothing."""
+        engine = self._concluded()
+        return _with_held(engine.estimator.summary(engine.state), engine.held)
+
+    def deferred_summary(self) -> Callable[[], Summary]:
+        """The summary of a copy of the sums and parameters as they are now, to be worked out on any thread."""
+        runner, held = self._guard.predictor(), self.held
+        estimator, state = runner.estimator, runner.table.globals()
+        return lambda: _with_held(estimator.summary(state), held)
+
+    def refit(self, criterion: Criterion) -> Summary:
+        """The optimum, from an engine that has every record in memory. The live estimates stay as they are."""
+        engine = self._concluded(whole=True)
+        if (log := engine.event_log) is not None and log.complete and engine.origin is not None:
+            fit = engine.estimator.refit_events(engine.state, *log.events())
+        else:
+            fit = engine.estimator.refit(engine.state, criterion)
+        if fit["n"] and fit.get("estimate") != criterion:
+            instead = "the maximum-likelihood estimates" if fit.get("estimate") == "ml" else "the live estimates"
+            fit["warnings"] = [*fit.get("warnings", ()), *refit_unavailable(self.spec.kind, criterion, instead)]
+        return _with_held(fit, engine.held)
+
+    def adopt(self, fit: Summary) -> None:
+        """Go on from a refit's parameters. The events that the refit judged again are learned first."""
+        self.conclude()
+        self.estimator.adopt(self.state, fit)
+
+    def conclude(self) -> None:
+        """Learn for good the early and held events that a summary would count."""
+        self._guard.conclude()
+
+    def describe(self) -> Summary | None:
+        """Descriptive statistics of the variables, for a kind whose sums hold them."""
+        engine = self._concluded()
+        return engine.estimator.describe(engine.state)
+
+    def report(self, summary: Summary) -> str:
+        """A summary or a refit as text for a person."""
+        return self.estimator.report(summary)
+
+    def _concluded(self, *, whole: bool = False) -> "Engine":
+        """The engine as it would be if the stream ended here: a copy, if that would learn any event that is kept."""
+        if not (self._held.early() or self._held.held()):
+            return self
+        every = np.flatnonzero(self.table.shard_of != FREE)
+        if len(every) > _COPIED_WHOLE:
+            slots = self.table.find(self.held_ids())
+            engine = self._concluded_copy(slots[slots != NO_SLOT], logged=False)
+            if engine is self or not whole:
+                return engine
+        return self._concluded_copy(every, logged=whole)
+
+    def _concluded_copy(self, slots: Ints, *, logged: bool) -> "Engine":
+        engine = Engine(self.spec, len(self.table.sums), len(slots) + 1)
+        engine.become_copy(self, slots)
+        if logged and self.event_log is not None and self.event_log.complete:
+            engine.event_log = EventLog()
+            if self.origin is not None:
+                rows, old = self.event_log.events()
+                new = old if self.spec.id_field is None else engine.table.find(self.table.ids[old].tolist())
+                engine.event_log.add(rows, new, np.zeros((len(new), HELD + 1)))
+        return engine if engine._guard.conclude(self._guard) else self
+
+    def individual(self, individual: str) -> Summary | None:
+        """The estimates of an individual who is in memory, or None for a stranger."""
+        runner, slots = self._guard.predictor(), self.table.find([individual])
+        if slots[0] == NO_SLOT or not self.table.occupied(slots)[0]:
+            return None
+        held = self._held.counts.get(int(slots[0]), 0)
+        if runner is self:
+            found = self.estimator.individual(self.state, int(slots[0]))
+        else:
+            provisional = runner.slots([individual], self.table.shard_of[slots])
+            found = runner.estimator.individual(runner.state, int(provisional[0]))
+            held -= found["n"]
+        traits = {} if self._memory is None else {"traits": self._memory.describe(int(slots[0]))}
+        return found | ({"held": held} if held else {}) | traits
+
+    def level(self, group: str, level: str) -> Summary | None:
+        """The estimates of one level of any grouping factor, or None if it has not occurred."""
+        if self._require_factor(group) == self.spec.id_field:
+            return self.individual(level)
+        runner = self._guard.predictor()
+        return runner.estimator.level(runner.state, group, level)
+
+    def effects(self, group: str | None = None) -> dict[str, NDArray[Any]]:
+        """Columns with a row for each level of a grouping factor: by default, for each individual in memory.
+
+        They are the level, under the factor's name, `n`, and each effect followed by its standard error.
+        """
+        group, engine = self._require_factor(group or self.spec.id_field), self._concluded(whole=True)
+        table, estimator, state = engine.table, engine.estimator, engine.state
+        if group == self.spec.id_field:
+            found = {table.ids[slot]: estimator.individual(state, slot) for slot in table.learned_slots().tolist()}
+        else:
+            found = estimator.levels(state, group)
+        rows = [_flatten(estimates) for estimates in found.values()]
+        columns = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ["n"])}
+        return {group: np.array(list(found), dtype=object), **columns}
+
+    def _require_factor(self, group: str | None) -> str:
+        names = [factor.name for factor in self.spec.design.factors] or list(filter(None, [self.spec.id_field]))
+        if group is None or group not in names:
+            raise ModelError(f"the model's grouping factors are {', '.join(names)}" if names else "the model has no id")
+        return group
+
+
+def _flatten(estimates: Summary) -> dict[str, float]:
+    row: dict[str, float] = {key: estimates[key] for key in ("n", "rate") if key in estimates}
+    for term, effect in estimates.get("effects", {}).items():
+        row |= {term: effect} | ({f"se({term})": estimates["se"][term]} if "se" in estimates else {})
+    return row | {f"class {label}": share for label, share in enumerate(estimates.get("membership", ()), start=1)}
+
+
+def _with_held(summary: Summary, held: int) -> Summary:
+    """With the count of held events, just after that of the learned ones."""
+    keys = list(summary)
+    return {key: summary[key] for key in keys[: keys.index("n") + 1]} | {"held": held} | summary

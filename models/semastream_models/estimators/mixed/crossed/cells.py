@@ -1,0 +1,126 @@
+"""The cells of the individuals in memory, side by side in one array."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from semastream_models.estimators.mixed.crossed.arrays import LENGTH, ROOM, START, Cells
+from semastream_models.estimators.mixed.crossed.layout import LEVEL_BODY, NO_LEVEL, SHARES, Labels
+from semastream_models.estimators.mixed.crossed.levels import LevelTable
+from semastream_models.numeric.jit import Flags, Floats, Ints
+from semastream_models.state.arrays import CLOCK, N
+from semastream_models.state.attachment import Attachment
+from semastream_models.state.table import Table
+
+_SPARE = 256
+
+
+class CellStore(Attachment):
+    """An individual's bytes are their cells. A shard's pages are its shares of the levels."""
+
+    def __init__(self, labels: Labels, table: Table, rate: float, max_levels: int) -> None:
+        self.levels, self._table, self._rate = LevelTable(labels, len(table.sums), rate, max_levels), table, rate
+        self._labels, self._revision, self._layout = labels, labels.revision, labels.cell()
+        self.arrays = Cells(np.zeros((_SPARE, self._layout.size)), np.zeros((0, 3), np.int64), np.zeros(1, np.int64))
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.arrays.extents[:, ROOM].sum()) * self.arrays.rows.strides[0] * 3 // 2
+
+    def extents(self, slots: Ints) -> Ints:
+        """START, LENGTH and ROOM of each slot."""
+        self.cover(int(slots.max(initial=-1)) + 1)
+        return self.arrays.extents[slots]
+
+    def cover(self, slots: int) -> None:
+        """Have an extent for each of so many slots."""
+        if (missing := slots - len(extents := self.arrays.extents)) > 0:
+            self.arrays = self.arrays._replace(extents=np.pad(extents, ((0, max(missing, len(extents))), (0, 0))))
+
+    def gather(self, slots: Ints) -> tuple[Floats, Ints]:
+        """A copy of the cells of these slots, and how many each has."""
+        extents = self.extents(slots)
+        return self.arrays.rows[_ranges(extents[:, START], extents[:, LENGTH])], extents[:, LENGTH]
+
+    def add_up_cells(self, shard: int) -> Floats:
+        """What a shard's cells in memory make of its shares, each as of the clock that the share has."""
+        cells, _ = self.gather(np.flatnonzero(self._table.shard_of == shard))
+        shares = np.zeros_like(self.levels.arrays.shares[shard])
+        shares[:, CLOCK] = self.levels.arrays.shares[shard, :, CLOCK]
+        for factor in range(1, len(self._labels.factors)):
+            linked = cells[cells[:, SHARES + factor - 1] != NO_LEVEL]
+            numbers, parts = linked[:, SHARES + factor - 1].astype(np.int64), linked[:, self._layout[f"part {factor}"]]
+            weights = np.exp(-self._rate * np.maximum(shares[numbers, CLOCK] - linked[:, CLOCK], 0.0))
+            np.add.at(shares[:, N], numbers, linked[:, N])
+            np.add.at(shares[:, LEVEL_BODY : LEVEL_BODY + parts.shape[1]], numbers, weights[:, None] * parts)
+        return np.asarray(shares)
+
+    def make_room(self, cells: int) -> None:
+        """Leave so many rows free at the end. If they are not, close the gaps, in a new array with a half to spare."""
+        rows, extents, end = self.arrays
+        if end[0] + cells <= len(rows):
+            return
+        starts, end[0] = extents[:, ROOM].cumsum() - extents[:, ROOM], extents[:, ROOM].sum()
+        moved = np.zeros(((end[0] + cells) * 3 // 2 + _SPARE, rows.shape[1]))
+        for part in np.array_split(np.arange(len(extents)), 1 + end[0] // 32_768):
+            lengths = extents[part, LENGTH]
+            moved[_ranges(starts[part], lengths)] = rows.take(_ranges(extents[part, START], lengths), axis=0)
+        extents[:, START] = starts
+        self.arrays = Cells(moved, extents, end)
+
+    def occupied(self, slots: Ints) -> Flags:
+        return self.extents(slots)[:, LENGTH] > 0
+
+    def dump(self, slots: Ints) -> Sequence[bytes]:
+        rows, revision = self.arrays.rows, self._revision
+        stored, size = rows.astype("<f8", copy=False).data.cast("B"), rows.strides[0]
+        bounds = size * self.extents(slots)[:, [START, LENGTH]].cumsum(axis=1)
+        return [revision + stored[start:end] for start, end in bounds.tolist()]
+
+    def load(self, slots: Ints, stored: Sequence[bytes]) -> None:
+        bodies = list(map(self._body, stored))
+        rows = np.frombuffer(b"".join(bodies), "<f8").reshape(-1, self._layout.size)
+        self._place(slots, rows, np.fromiter(map(len, bodies), np.int64, len(bodies)) // (8 * self._layout.size))
+
+    def _place(self, slots: Ints, rows: Floats, lengths: Ints) -> None:
+        rooms = lengths + 1  # for the event that they are loaded for
+        self.cover(int(slots.max(initial=-1)) + 1)
+        self.make_room(int(rooms.sum()))
+        starts = self.arrays.end[0] + rooms.cumsum() - rooms
+        self.arrays.rows[_ranges(starts, lengths)] = rows
+        self.arrays.extents[slots] = np.column_stack([starts, lengths, rooms])
+        self.arrays.end[0] += rooms.sum()
+
+    def release(self, slots: Ints) -> None:
+        self.arrays.extents[slots[slots < len(self.arrays.extents)]] = 0
+
+    def copy_from(self, other: Self, old_slots: Ints, slots: Ints) -> None:
+        """Each shard gets a share of the levels that its individuals have met. Their sums are left to be recomputed."""
+        for shard in np.unique(self._table.shard_of[slots]).tolist():
+            own = (self._table.shard_of[slots] == shard) & other.occupied(old_slots)
+            cells, lengths = other.gather(old_slots[own])
+            shares = cells[:, self._layout["shares"]]
+            linked = shares != NO_LEVEL
+            distinct, shares[linked] = np.unique(shares[linked].astype(np.int64), return_inverse=True)
+            self.levels.copy_shares(other.levels, distinct, shard)
+            self._place(slots[own], cells, lengths)
+
+    def dump_pages(self, shard: int, *, changed_only: bool) -> Mapping[str, bytes]:
+        return self.levels.dump_pages(shard, changed_only=changed_only)
+
+    def load_pages(self, shard: int, pages: Mapping[str, bytes]) -> None:
+        self.levels.load_pages(shard, pages)
+
+    def _body(self, stored: bytes) -> bytes | memoryview:
+        """The stored cells in today's layout."""
+        body = memoryview(stored)[1 + stored[0] :]
+        if stored.startswith(self._revision):
+            return body
+        old = self._labels.at(stored[: 1 + stored[0]]).cell()
+        return self._layout.migrate(np.frombuffer(body, "<f8").reshape(-1, old.size), old).astype("<f8").tobytes()
+
+
+def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The numbers of several ranges, one range after another."""
+    return np.asarray(np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum()))

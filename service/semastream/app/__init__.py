@@ -1,1 +1,0 @@
-"""What the commands do: run a worker, replay a file, back up and restore."""

@@ -1,0 +1,1 @@
+"""Running the models over a file, and showing what they have learned."""

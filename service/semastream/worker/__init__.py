@@ -1,0 +1,1 @@
+"""The running worker, and the catalogue of models that it follows."""
