@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.release import observing, stored
+from tests.release import fixtures, observing, stored
 from tests.release.scenario import FIRST_MODELS, INVALID, MODELS, NAME, SECTIONS, phases
 from tests.servers.brokers import brokers
 from tests.servers.deployment import Deployment
@@ -69,12 +69,12 @@ os.environ["PYTHONPATH"] = f"{checkout / 'models'}:{checkout / 'service'}"
 os.environ.pop("NUMBA_CACHE_DIR", None)
 
 surface = subprocess.check_output([sys.executable, "-P", Path(__file__).with_name("surface.py"), checkout])
-(stored.FIXTURES / "surface.json").write_text(json.dumps(json.loads(surface)) + "\n")
+(fixtures.FOLDER / "0.1.0" / "surface.json").write_text(json.dumps(json.loads(surface)) + "\n")
 with (
     tempfile.TemporaryDirectory() as folder,
     brokers() as servers,
     Deployment(Path(folder), servers, FIRST_MODELS, name=NAME, **SECTIONS) as deployment,
 ):
     state, seen = record(deployment)
-stored.save("state", state)
-stored.save("seen", seen)
+fixtures.save("0.1.0", "state", state)
+fixtures.save("0.1.0", "seen", seen)

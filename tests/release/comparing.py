@@ -18,7 +18,8 @@ def differences(pinned, today, tolerance=EXACT, where=""):
         for at, pair in enumerate(zip(pinned, today, strict=True)):
             yield from differences(*pair, tolerance, f"{where}/{at}")
     elif isinstance(pinned, float) and isinstance(today, float | int):
-        if not math.isclose(pinned, today, rel_tol=tolerance, abs_tol=tolerance):
+        both_missing = math.isnan(pinned) and math.isnan(today)
+        if not both_missing and not math.isclose(pinned, today, rel_tol=tolerance, abs_tol=tolerance):
             yield f"{where} was {pinned} and is {today}"
     elif pinned != today:
         yield f"{where} was {pinned!r} and is {today!r}"
@@ -26,4 +27,15 @@ def differences(pinned, today, tolerance=EXACT, where=""):
 
 def assert_kept(pinned, today, tolerance=EXACT, where=""):
     found = list(differences(pinned, today, tolerance, where))
-    assert not found, "\n".join([f"{len(found)} differences from the first release:", *found[:20]])
+    assert not found, "\n".join([f"{len(found)} differences from the release:", *found[:20]])
+
+
+def only(keys, mapping):
+    return {key: mapping[key] for key in keys if key in mapping}
+
+
+def without(keys, value):
+    """A value without these keys, at any depth."""
+    if isinstance(value, dict):
+        return {key: without(keys, each) for key, each in value.items() if key not in keys}
+    return [without(keys, each) for each in value] if isinstance(value, list) else value

@@ -1,29 +1,17 @@
 """The bytes that a deployment keeps in Kafka and Redis: copying them out, and putting them back under another name."""
 
-import lzma
 import struct
 import zlib
 from contextlib import closing
 from itertools import groupby
-from pathlib import Path
 
-import msgspec
 import redis
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from tests.release.scenario import NAME
 from tests.servers.process import wait_for
 
-FIXTURES = Path(__file__).with_name("fixtures")
 ENVELOPE_BYTES = 5
-
-
-def save(name, value):
-    (FIXTURES / f"{name}.msgpack.xz").write_bytes(lzma.compress(msgspec.msgpack.encode(value)))
-
-
-def load(name):
-    return msgspec.msgpack.decode(lzma.decompress((FIXTURES / f"{name}.msgpack.xz").read_bytes()))
 
 
 def _redis(deployment):

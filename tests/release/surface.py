@@ -17,6 +17,8 @@ MODULES = {
     "semastream_models.formula": ["Formula"],
     "semastream_models.errors": ["FormulaError", "ModelError"],
     "semastream.precompile": [],
+    "semastream_models.adapters.river": ["MixedClassifier", "MixedRegressor"],
+    "semastream_models.adapters.sklearn": ["MixedClassifier", "MixedRegressor"],
 }
 _INTERNAL = {"Learner.of", "Learner.rows", "Learner.update"}
 """Undocumented, and their arguments were the service's own types."""
@@ -65,8 +67,14 @@ def _describe(name, value):
         return {"fields": list(value._fields)}
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     members = [member for member in dir(value) if member[0] != "_" and f"{name}.{member}" not in _INTERNAL]
+    members = [member for member in members if not _borrowed(value, member)]
     described = {member: _describe(member, getattr(value, member, None)) for member in [*fields, *members]}
     return described if name == "Formula" else described | {"__init__": _parameters(value)}  # a formula is parsed
+
+
+def _borrowed(kind, member):
+    """Whether an adapter has the member from scikit-learn or River, whose own releases may change it."""
+    return not any(member in vars(base) for base in kind.__mro__ if base.__module__.startswith("semastream"))
 
 
 def _parameters(function):

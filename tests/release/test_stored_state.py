@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from semastream_models.runtime import Engine
-from tests.release import observing, stored
-from tests.release.comparing import EXACT, assert_kept
+from tests.release import fixtures, observing, stored
+from tests.release.comparing import EXACT, assert_kept, only
 from tests.release.scenario import MODELS, NAME, SECTIONS
 
-STATE, SEEN = stored.load("state"), stored.load("seen")
+STATE, SEEN = fixtures.load("0.1.0", "state"), fixtures.load("0.1.0", "seen")
 
 APPROXIMATE = 0.05
 """`logistic` is an approximation that may be improved. Its estimates may move by so much, and its counts not at all."""
@@ -40,10 +40,6 @@ def assert_summaries_kept(deployment):
         assert_models_kept(pinned, today["models"])
 
 
-def only(keys, mapping):
-    return {key: mapping[key] for key in keys if key in mapping}
-
-
 def test_records_and_snapshots_give_the_same_summaries(deploy):
     deployment = deploy(MODELS, **SECTIONS)
     stored.fill_redis(deployment, STATE["redis"])
@@ -60,7 +56,7 @@ def test_two_blocks_of_a_layout_that_changed_places_would_be_noticed(deploy):
     sums[layout["b"]], sums[layout["uu"]] = sums[layout["uu"]].copy(), sums[layout["b"]].copy()
     fields[b"\xffsnapshot"] = stored.in_envelope(msgspec.msgpack.encode(snapshot | {"sums": sums.tobytes()}))
     stored.fill_redis(deployment, hashes)
-    with pytest.raises(AssertionError, match="differences from the first release"):
+    with pytest.raises(AssertionError, match="differences from the release"):
         assert_summaries_kept(deployment)
 
 

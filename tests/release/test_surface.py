@@ -1,15 +1,18 @@
-"""Every command, flag, setting and library name of the first release is still there."""
+"""Every command, flag, setting and library name of each release is still there."""
 
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.release.comparing import assert_kept, differences
-from tests.release.stored import FIXTURES
+from tests.release.fixtures import FOLDER
 from tests.release.surface import surface
 
 
-def test_all_that_the_release_offered_is_still_offered():
-    assert_kept(json.loads((FIXTURES / "surface.json").read_text()), surface(Path(__file__).parents[2]))
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_all_that_a_release_offered_is_still_offered(release):
+    assert_kept(json.loads((FOLDER / release / "surface.json").read_text()), surface(Path(__file__).parents[2]))
 
 
 def test_the_comparison_allows_additions_and_nothing_else():
