@@ -15,7 +15,7 @@ from semastream.cli.activity import activity
 if TYPE_CHECKING:
     from semastream.config import Config
     from semastream.files.job import Job
-    from semastream.replay.fits import Fit
+    from semastream.replay.fits import Estimates
     from semastream_models.runtime import Criterion, Engine
 
 _configs: list["Config"] = []
@@ -93,7 +93,7 @@ def show_models(
     show_fits(fits, counts, as_json=as_json)
 
 
-def show_fits(fits: Mapping[str, "Fit"], counts: Mapping[str, int], *, as_json: bool) -> None:
+def show_fits(fits: Mapping[str, "Estimates"], counts: Mapping[str, int], *, as_json: bool) -> None:
     """Print each model's summary: as text, or as one JSON object together with the counts."""
     if as_json:
         print(json.dumps({"models": {name: each.summary for name, each in fits.items()}, **counts}, allow_nan=False))

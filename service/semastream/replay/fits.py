@@ -9,7 +9,7 @@ from semastream_models.runtime import Criterion, Engine, Summary, report_descrip
 _MANY_REJECTED = 0.05
 
 
-class Fit(NamedTuple):
+class Estimates(NamedTuple):
     name: str
     engine: Engine
     summary: Summary
@@ -20,14 +20,16 @@ class Fit(NamedTuple):
         return "\n\n".join([f"Model {self.name}\n{self.engine.report(self.summary)}", *description])
 
 
-def _fit(name: str, engine: Engine, refit: Criterion | None, *, describe: bool) -> Fit:
+def _fit(name: str, engine: Engine, refit: Criterion | None, *, describe: bool) -> Estimates:
     summary = engine.refit(refit) if refit else engine.summary()
     if describe and (description := engine.describe()) is not None:
         summary["describe"] = description
-    return Fit(name, engine, summary)
+    return Estimates(name, engine, summary)
 
 
-def file_fits(job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool) -> dict[str, Fit]:
+def file_fits(
+    job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool
+) -> dict[str, Estimates]:
     fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
     advice = job.rejected.cause_and_remedy() if job.rejected.reasons else ""
     return {
@@ -38,14 +40,14 @@ def file_fits(job: Job, engines: Mapping[str, Engine], refit: Criterion | None, 
 
 def stored_fits(
     engines: Mapping[str, Engine], rejected: int, refit: Criterion | None, *, describe: bool
-) -> dict[str, Fit]:
+) -> dict[str, Estimates]:
     """A deployment keeps one count of rejected events for all its models."""
     fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
     learned = sum(fit.summary["n"] for fit in fits)
     return {fit.name: _with_rejections(fit, rejected, learned, "events", "See the dead letters.") for fit in fits}
 
 
-def _with_rejections(fitted: Fit, rejected: int, accepted: int, unit: str, advice: str) -> Fit:
+def _with_rejections(fitted: Estimates, rejected: int, accepted: int, unit: str, advice: str) -> Estimates:
     """A fit to a part of the data must say so itself, since whoever reads it may not have seen the errors."""
     total = rejected + accepted
     if rejected <= _MANY_REJECTED * total:
