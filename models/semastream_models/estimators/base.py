@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
-from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -46,6 +46,42 @@ Criterion = Literal["ml", "reml"]
 OptionsT = TypeVar("OptionsT", bound=Options)
 
 
+class Belief(NamedTuple):
+    """A joint Gaussian belief about the linear predictor η of some rows, in a form that is linear in their number.
+
+    η[i] is mean[i] plus, for each part (level, loadings), loadings[i] @ z[level[i]]. Each part has an independent
+    standard normal z for each of its levels, so rows that have a level in common move together.
+    """
+
+    mean: Floats
+    """The offset is included."""
+    parts: list[tuple[Ints, Floats]]
+    response: Callable[[Floats], Floats]
+    """The mean of the response given η, for an array of any shape."""
+
+    @property
+    def variance(self) -> Floats:
+        return sum((np.square(loadings).sum(axis=1) for _, loadings in self.parts), np.zeros(len(self.mean)))
+
+
+def decay_of(spec: ModelSpec) -> Decay:
+    half_life = spec.options.half_life
+    return Decay(math.log(2) / half_life if half_life else 0.0, spec.options.time is not None, len(SUMS_HEADER))
+
+
+def total(decay: Decay, state: State) -> Floats:
+    """The sums over all shards."""
+    sums = np.empty(state.sums.shape[1])
+    add_up(decay, state.sums, sums)
+    return sums
+
+
+def affordable_sweeps(decay: Decay, individuals: float, weight: float, cost: float) -> float:
+    """How many records to sweep for each event, if a sweep of one takes `cost` multiplications beyond the overhead."""
+    weight, passes = max(weight, 1.0), DECAY_SWEEPS if decay.rate else SWEEPS
+    return float(min(passes * min(individuals, weight), SWEEP_BUDGET / (cost + 64)) / weight)
+
+
 class Estimator(ABC, Generic[OptionsT]):
     """The arithmetic of one model. What it learns is in the `State` that it is handed, and in its attachments.
 
@@ -56,7 +92,7 @@ class Estimator(ABC, Generic[OptionsT]):
 
     refits: ClassVar[bool] = False
     """Whether `refit` finds an exact optimum."""
-    refits_from_events: ClassVar[bool] = False
+    refits_from_events: bool = False
     """Whether `refit_events` does better than `refit`."""
     details_key: ClassVar[Literal["effects", "membership"]] = "effects"
 
@@ -74,8 +110,7 @@ class Estimator(ABC, Generic[OptionsT]):
         self.kind, self.family, self.design, self.id_field = spec.kind, spec.family, spec.design, spec.id_field
         self.options = options = cast(OptionsT, spec.options)
         self.frozen = options.learn == "individuals"
-        rate = math.log(2) / options.half_life if options.half_life else 0.0
-        self.decay = Decay(rate, options.time is not None, len(SUMS_HEADER))
+        self.decay = decay_of(spec)
 
     def initial_params(self) -> Floats:
         """The parameters before any event."""
@@ -102,9 +137,9 @@ class Estimator(ABC, Generic[OptionsT]):
         """Predict and then learn from `row` on, up to a parameter update or a held event. Returns the next row."""
         row = self.run(state, batch, row)
         if parameter_update_is_due(self.decay, state):
+            state.params[INFORMATION_GROWTH] = 0.0
             self.update_parameters(state)
-            state.params[INFORMATION_GROWTH] = state.params[PENDING] = 0.0
-            state.params[SOLVED_AT] = latest_clock(state.sums)
+            state.params[PENDING], state.params[SOLVED_AT] = 0.0, latest_clock(state.sums)
         return row
 
     def update_parameters(self, state: State) -> None:
@@ -143,9 +178,8 @@ class Estimator(ABC, Generic[OptionsT]):
         counts = state.sums[:, : self.decay.first].sum(axis=0)
         if self.id_field is None or self.frozen or not counts[N]:
             return 0.0
-        weight = max(self.total(state)[self.sums["weight"]][0], 1.0)
-        passes = DECAY_SWEEPS if self.decay.rate else SWEEPS
-        return float(min(passes * min(counts[INDIVIDUALS], weight), SWEEP_BUDGET / (self.sweep_cost + 64)) / weight)
+        weight = self.total(state)[self.sums["weight"]][0]
+        return affordable_sweeps(self.decay, counts[INDIVIDUALS], weight, self.sweep_cost)
 
     @abstractmethod
     def recompute(self, records: Floats, clock: float) -> Floats:
@@ -178,11 +212,18 @@ class Estimator(ABC, Generic[OptionsT]):
 
     def level(self, state: State, group: str, level: str) -> Summary | None:
         """The same for a level of a grouping factor besides the individual, if it has occurred."""
-        return None
+        return self.levels(state, group, [level]).get(level)
 
-    def levels(self, state: State, group: str) -> dict[str, Summary]:
-        """The same for every level of such a factor."""
+    def levels(self, state: State, group: str, names: list[str] | None = None) -> dict[str, Summary]:
+        """The same for the levels of such a factor that have occurred: for all, or for those named."""
         return {}
+
+    def belief(self, state: State, rows: Rows, slots: Ints) -> Belief:
+        """What is known of these rows before their responses are. Changes nothing.
+
+        Rows with the same slot belong to one individual. NO_SLOT is that of a model without an id field.
+        """
+        raise ModelError(f"{self.kind} cannot rank")
 
     @abstractmethod
     def report(self, summary: Summary) -> str:
@@ -216,9 +257,7 @@ class Estimator(ABC, Generic[OptionsT]):
 
     def total(self, state: State) -> Floats:
         """The sums over all shards."""
-        total = np.empty(self.sums.size)
-        add_up(self.decay, state.sums, total)
-        return total
+        return total(self.decay, state)
 
     def heading(self, state: State) -> Summary:
         """The keys that every summary starts with."""

@@ -11,6 +11,8 @@ MAX_LOGIT = 30.0
 
 PRIOR_LIFE = 200.0
 """The number of events in which a column's prior loses half its weight."""
+# Under separation the likelihood has no peak. A refit keeps this trace of the prior, to have one.
+_REFIT_VARIANCE = 1e5
 
 
 @jit_inline
@@ -43,3 +45,7 @@ def prior_precision(powers: Floats, variance: float) -> Floats:
     typical = typical_squares(powers)
     events = np.divide(powers[: len(typical)], typical, out=np.zeros(len(typical)), where=typical > 0)
     return typical / variance / (1.0 + events / PRIOR_LIFE)
+
+
+def refit_precision(powers: Floats) -> Floats:
+    return typical_squares(powers) / _REFIT_VARIANCE

@@ -43,6 +43,12 @@ def check_groups(rows: int, random: Iterable[dict[str, Any]], *, needs_repeats: 
     return found
 
 
+def check_levels(factors: Sequence[str], levels: Sequence[int], limit: int) -> Warnings:
+    message = "{} has reached max_levels, {:,}: further levels are predicted as new ones, and get no effect"
+    full = [name for name, count in zip(factors, levels, strict=True) if count >= limit]
+    return [found for name in full for found in warning("too_many_levels", message.format(name, limit))]
+
+
 def check_constant(rows: int, weight: float, total: float, squares: float) -> Warnings:
     """From the sum of the weights, and the weighted sums of the response and of its square."""
     return constant_response() if rows > 1 and squares * weight <= total * total * (1.0 + 1e-12) else []

@@ -39,7 +39,7 @@ def report(summary: Summary) -> str:
         "\nFixed effects:",
         table(["", "Estimate", "Std. Error", "t value" if linear else "z value"], fixed),
     ]
-    if "convergence" in summary:
+    if "convergence" in summary and "aic" not in summary:
         changes = [f"{key} {value:.2g}" for key, value in summary["convergence"].items() if key in summary]
         lines.append(f"\nMean change per event: {', '.join(changes)}")
     return "\n".join([*lines, *_notes(summary), *closing_lines(summary)])
