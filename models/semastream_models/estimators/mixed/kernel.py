@@ -9,6 +9,7 @@ from semastream_models.estimators.base import Belief, Criterion, decay_of, total
 from semastream_models.estimators.mixed.fit import Fit, Optimum, Units
 from semastream_models.families.base import likelihood_of
 from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.numeric.matrices import root
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import Batch, State
@@ -37,6 +38,23 @@ class Posterior(NamedTuple):
     effects: Floats  # (level, effect)
     covariance: Floats  # (level, effect, effect), over σ²
     drift: Floats | None = None
+
+
+def loadings(z: Floats, covariance: Floats) -> Floats:
+    """Each row of z times a root of a covariance, which may be singular: one for all rows, or one for each.
+
+    >>> loadings(np.ones((1, 2)), np.array([[4.0, 2.0], [2.0, 1.0]]))
+    array([[3., 0.]])
+    """
+    if covariance.ndim == 2:
+        return z @ root(covariance)
+    found, left = np.zeros(z.shape), covariance.copy()
+    for at in range(z.shape[1]):
+        pivot = left[:, at, at]
+        column = left[:, at] / np.sqrt(np.where(pivot > 1e-14 * covariance[:, at, at], pivot, np.inf))[:, None]
+        found[:, at] = np.einsum("ij,ij->i", z, column)
+        left -= column[:, :, None] * column[:, None, :]
+    return found
 
 
 class Kernel(ABC):
@@ -147,8 +165,8 @@ class Kernel(ABC):
         """As `Estimator.belief`."""
 
     @abstractmethod
-    def optimum(self, state: State, criterion: Criterion, events: tuple[Rows, Ints] | None) -> Optimum:
-        """From a state that holds every record, and at least one event.
+    def optimum(self, state: State, criterion: Criterion, events: tuple[Rows, Ints] | None) -> Optimum | None:
+        """From a state that holds every record, and at least one event. None if there is no such refit.
 
         REML is asked only for a Gaussian response. `events` are the learned rows with their slots, if they are kept.
         """

@@ -49,6 +49,8 @@ class MixedModel(Estimator[LinearOptions]):
         phi = np.eye(len(self.units.random))
         phi[: len(own), : len(own)] = own
         fit = self.units.about_origin(beta, phi, start.sigma2)
+        if start.drift is not None:
+            fit = fit._replace(drift=np.array([start.drift.variance / start.sigma2, start.drift.time_scale]))
         return fit._replace(dispersion=self.kernel.family.has_theta / (start.theta or 1.0))
 
     # Learning
@@ -165,7 +167,8 @@ class MixedModel(Estimator[LinearOptions]):
         if not (heading["n"] and self._has_events(state)):
             return self.summary(state)
         weight = self.total(state)[self.sums["weight"]][0] if self.decay.rate else heading["n"]
-        optimum = self.kernel.optimum(state, criterion, events)
+        if (optimum := self.kernel.optimum(state, criterion, events)) is None:
+            return self.summary(state)
         summary = self._presenter.refit(heading, optimum, self.kernel.moments(state), weight)
         return summary | {"convergence": self._convergence(state)}
 

@@ -15,6 +15,13 @@ from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
 
 
+class StartOfDrift(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    variance: PositiveFloat
+    time_scale: PositiveFloat
+
+
 class Start(BaseModel):
     """Start values, in the user's units and under the keys of a summary."""
 
@@ -24,6 +31,7 @@ class Start(BaseModel):
     phi: list[list[float]] | None = None
     sigma2: PositiveFloat = 1.0
     theta: Annotated[float, Field(ge=1 / MAX_DISPERSION, le=1 / MIN_DISPERSION)] | None = None
+    drift: StartOfDrift | None = None
 
 
 class LinearOptions(Options):
@@ -55,6 +63,8 @@ class SemaOptions(LinearOptions):
 class GlmmOptions(LinearOptions):
     recent_events: Annotated[int, Field(ge=0, le=1024)] = 32
     """How many of each individual's latest events are stored in their record, so that their sites can be revised."""
+    link: str | None = None
+    zero_inflated: bool = False
 
 
 def read_start(start: Start, spec: ModelSpec) -> tuple[Floats, Floats]:
@@ -72,6 +82,8 @@ def read_start(start: Start, spec: ModelSpec) -> tuple[Floats, Floats]:
         raise ModelError("start.phi must be zero between effects that the formula makes independent")
     if start.theta is not None and not likelihood_of(spec).has_theta:
         raise ModelError(f"a {spec.kind} model has no theta to start from")
+    if start.drift is not None and not getattr(spec.options, "drift", False):
+        raise ModelError("start.drift needs drift = true")
     if start.sigma2 != 1.0 and spec.family.support != "real":
         raise ModelError(f"a {spec.kind} model has no sigma2 to start from")
     return np.array([start.fixed.get(name, 0.0) for name in names]), phi

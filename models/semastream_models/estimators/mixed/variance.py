@@ -6,12 +6,11 @@ every record is current their solution is a Newton-like step that ends at the ma
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from semastream_models.estimators.mixed.blocks import symmetric_basis, whiten_blocks
-from semastream_models.estimators.mixed.single.layout import Sums
 from semastream_models.numeric.jit import Floats, kernel
 from semastream_models.numeric.matrices import inverse_factor
 from semastream_models.numeric.vectors import add_scaled, dot, packed_indices, unpack
@@ -37,11 +36,19 @@ class Equations(NamedTuple):
     noise: Floats
 
     @staticmethod
-    def of(sums: Sums) -> "Equations":
-        size = math.isqrt(2 * len(sums.uu))
-        pairs = packed_indices(size).ravel()
-        operator = unpack(sums.aa)[np.ix_(pairs, pairs)].reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, size**2)
-        return Equations(operator, sums.b[pairs], sums.uu[pairs], sums.noise)
+    def of(sums: Any) -> "Equations":
+        return Equations.unpack(sums.aa, sums.b, sums.uu, sums.noise)
+
+    @staticmethod
+    def unpack(aa: Floats, b: Floats, uu: Floats, noise: Floats) -> "Equations":
+        """From packed sums. `aa` is that of the outer products of the packed A."""
+        pairs = packed_indices(math.isqrt(2 * len(uu))).ravel()
+        return Equations(kronecker_sum(unpack(aa)[np.ix_(pairs, pairs)]), b[pairs], uu[pairs], noise)
+
+
+def kronecker_sum(products: Floats) -> Floats:
+    """Σ A ⊗ A, from the sum of the outer products of the flattened A."""
+    return products.reshape((math.isqrt(len(products)),) * 4).swapaxes(1, 2).reshape(products.shape)
 
 
 def score_variances(
