@@ -75,7 +75,7 @@ class Lookups:
         decoded = decoder.decode_fields(fields_of([event]), np.zeros(1, dtype=np.int64))
         for rejection in decoded.rejections:
             raise InvalidEventError(rejection.reason, rejection.detail)
-        _, ids, rows, passthrough = decoded.events[name]
+        _, ids, rows, passthrough, *_ = decoded.events[name]
         unobserved = np.full(1, np.nan)
         with self._open(name) as stored:
             known = [] if ids is None or anonymous else ids
