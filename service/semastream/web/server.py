@@ -61,6 +61,8 @@ def serving(worker: Worker) -> Iterator[int]:
         raise FatalError(
             f"cannot listen on http.host = {http.host!r}, http.port = {http.port}: {error.strerror}"
         ) from None
+    # Connections inherit this. Without it, a reply's body waits some 40 ms for its headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     settings = uvicorn.Config(
         create_app(worker),
         http=_protocol(2 * http.request_timeout),
