@@ -11,7 +11,6 @@ import numpy as np
 
 from semastream_models.engine import saving
 from semastream_models.engine.engine import Engine
-from semastream_models.engine.holding.codes import MISSING_TRAIT
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.registry import define
@@ -22,8 +21,7 @@ from semastream_models.library.predictions import Columns, Predictions, collect
 from semastream_models.numeric.jit import Floats
 from semastream_models.spec.encoding import RowEncoder, join_level
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import HELD
+from semastream_models.spec.rows import Operation, Rows
 from semastream_models.text import as_text
 
 __all__ = ["Data", "Learner", "Predictions"]
@@ -113,9 +111,9 @@ class Learner:
         engine, encoder, notes = self._fitted_to(frame)
         coded = encode(encoder, frame, skip_missing=missing == "skip")
         self._settle(engine, encoder, notes)
-        out = engine.apply(coded.ids, coded.rows)
-        self.skipped += frame.size - len(coded.kept) + int(np.count_nonzero(out[:, HELD] <= MISSING_TRAIT))
-        return collect(engine.estimator, frame, coded.kept, coded.levels, out)
+        applied = engine.apply(coded.ids, coded.rows)
+        self.skipped += frame.size - len(coded.kept) + len(applied.faults)
+        return collect(engine, frame, coded.kept, coded.levels, applied)
 
     def predict(self, data: Data) -> Predictions:
         """Predict without learning. A row without an id, or with an unknown one, is a stranger's.
@@ -133,7 +131,7 @@ class Learner:
             return self._no_predictions(frame)
         engine, encoder, _ = self._fitted_to(frame)
         coded = encode(encoder, frame, skip_missing=True)
-        return collect(engine.estimator, frame, coded.kept, coded.levels, engine.predict(coded.ids, coded.rows))
+        return collect(engine, frame, coded.kept, coded.levels, engine.predict(coded.ids, coded.rows))
 
     def forget(self, individual: object) -> None:
         """Erase an individual, and take their contribution out of the sums.
@@ -151,7 +149,7 @@ class Learner:
         if self.engine.spec.id_field is None:
             raise ModelError("this model has no id, so it has no individuals to forget")
         rows = Rows.blank(1, len(design.variables), len(design.factors[1:]))
-        rows.forget[0] = True
+        rows.operation[0] = Operation.FORGET
         self.engine.apply([_id_text(individual)], rows)
 
     def summary(self) -> Summary:
@@ -287,7 +285,7 @@ class Learner:
         """
         if self._encoder is None:
             self._settle(self.engine, RowEncoder(self.engine.spec), [])
-        return self.engine.apply(ids, rows)
+        return self.engine.apply(ids, rows).out
 
     def _fitted_to(self, frame: Frame) -> tuple[Engine, RowEncoder, list[str]]:
         """The model as it is or, before the first batch, as this one would define it."""
@@ -307,9 +305,9 @@ class Learner:
     def _no_predictions(self, frame: Frame) -> Predictions:
         design = self.engine.spec.design
         rows = Rows.blank(0, len(design.variables), len(design.factors[1:]))
-        out = self.engine.apply(None if self.engine.spec.id_field is None else [], rows)
+        applied = self.engine.apply(None if self.engine.spec.id_field is None else [], rows)
         levels = np.empty((0, 1 + rows.groups.shape[1]), dtype=object)
-        return collect(self.engine.estimator, frame, np.arange(0), levels, out)
+        return collect(self.engine, frame, np.arange(0), levels, applied)
 
     def _skipped(self) -> Summary:
         return {"skipped": self.skipped} if self.skipped else {}

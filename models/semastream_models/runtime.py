@@ -1,10 +1,9 @@
 """All that the service may import of the statistics, besides the public library."""
 
-from semastream_models.engine.engine import Engine
-from semastream_models.engine.holding.codes import MISSING_TRAIT, TRAITS_ONLY
+from semastream_models.engine.engine import Applied, Engine
 from semastream_models.engine.saving import load, save
 from semastream_models.engine.sharding import spread_over_shards
-from semastream_models.estimators.base import Criterion, Estimator, Summary
+from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.registry import KINDS, build, define
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
@@ -15,7 +14,8 @@ from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder
 from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Rows, select
+from semastream_models.spec.options import Duration
+from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
 from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_time
 from semastream_models.state.arrays import (
@@ -50,18 +50,17 @@ __all__ = [
     "LOWER",
     "MAX_FIXED",
     "MAX_VALUE",
-    "MISSING_TRAIT",
     "NO_SLOT",
     "POPULATION",
     "PREDICTED",
     "SEEN",
-    "TRAITS_ONLY",
     "UPPER",
+    "Applied",
     "Bytes",
     "Column",
     "Criterion",
+    "Duration",
     "Engine",
-    "Estimator",
     "Family",
     "Faults",
     "Fields",
@@ -75,6 +74,7 @@ __all__ = [
     "N",
     "NumberColumn",
     "ObjectColumn",
+    "Operation",
     "RowEncoder",
     "Rows",
     "Summary",

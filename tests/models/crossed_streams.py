@@ -70,12 +70,12 @@ class Workers:
             if engine.origin is None:
                 engine.anchor(np.append(rows.values[0], rows.y[0]))
             own = np.flatnonzero(shards == shard)
-            parts |= zip(own, engine.apply([ids[row] for row in own], rows.take(own), shards[own]), strict=True)
+            parts |= zip(own, engine.apply([ids[row] for row in own], rows.take(own), shards[own]).out, strict=True)
         for shard, owner in enumerate(self.engines):
             pages = owner.table.dump_pages(shard, changed_only=True)
             for engine in self.engines:
                 if engine is not owner:
-                    engine.table.sums[shard] = owner.table.sums[shard]
+                    engine.table.load_sums(shard, owner.table.dump_sums()[shard])
                     engine.table.load_pages(shard, pages)
         for engine in self.engines:
             engine.solve()

@@ -161,7 +161,7 @@ def test_an_unseen_level_is_predicted_from_its_factor_and_then_learned():
     assert stranger.upper - stranger.predicted == pytest.approx(1.96 * np.sqrt(total), rel=0.05)
     assert learner.engine.level("item", "new") is None
     learner.learn({"id": np.arange(20), "item": ["new"] * 20, "x": np.zeros(20), "y": np.full(20, 12.0)})
-    level, out = learner.engine.level("item", "new"), learner.engine.apply(*learner.rows(event, learning=False))[0]
+    level, out = learner.engine.level("item", "new"), learner.engine.apply(*learner.rows(event, learning=False)).out[0]
     assert out[DETAILS + 1 :] == pytest.approx([20, level["effects"]["(Intercept)"]])
     assert out[PREDICTED] > stranger.predicted + 1
     assert learner.predict(event).upper - out[PREDICTED] < stranger.upper - stranger.predicted
@@ -257,8 +257,8 @@ def test_a_saved_or_spread_model_predicts_the_same(model, tmp_path):
     save(learner.engine, tmp_path / "model")
     spread = spread_over_shards(load(tmp_path / "model").engine, 4)
     ids, rows = learner.rows(data, learning=False)
-    expected = learner.engine.apply(ids, rows)[:, PREDICTED]
-    assert spread.apply(ids, rows, spread.table.shards_of(ids))[:, PREDICTED] == pytest.approx(expected, rel=1e-8)
+    expected = learner.engine.apply(ids, rows).out[:, PREDICTED]
+    assert spread.apply(ids, rows, spread.table.shards_of(ids)).out[:, PREDICTED] == pytest.approx(expected, rel=1e-8)
     assert_shares_agree(spread)
 
 

@@ -151,7 +151,7 @@ def test_shards_give_what_one_shard_gives(model, decay):
     data, learner = stream(), Learner(**model, **decay)
     ids, rows = learner.rows(data)
     engine = Engine(learner.engine.spec, shards=4)
-    sharded = engine.apply(ids, rows, data["id"] % 4)
+    sharded = engine.apply(ids, rows, data["id"] % 4).out
     np.testing.assert_allclose(sharded[1500:, PREDICTED], learner.learn(data).predicted[1500:], atol=0.01)
     assert_sums_agree(engine)
 

@@ -78,7 +78,7 @@ def test_holding_can_be_turned_off(options):
 def test_held_events_are_listed_newest_first_with_their_sources():
     data, learner = weights(), Learner("sema", FORMULA, **TIMED)
     data["y"][10], data["x"][2000], data["at"][3000] = 9999, 9999, 2.5e9
-    out = learner.engine.apply(*learner.rows(data), sources=lambda row: {"line": row})
+    out = learner.engine.apply(*learner.rows(data), sources=lambda row: {"line": row}).out
     assert out[[10, 2000, 3000], HELD].tolist() == [RESPONSE, COVARIATE, TIME]
     assert [
         (each["id"], each["reason"], each["field"], each["value"], each["source"])
@@ -276,7 +276,7 @@ class Workers:
         shards, out = self.engines[0].table.shards_of(ids), np.zeros((len(ids), HELD + 1))
         for shard, engine in enumerate(self.engines):
             own = np.flatnonzero(shards == shard)
-            out[own] = engine.apply([ids[row] for row in own], rows.take(own))[:, : HELD + 1]
+            out[own] = engine.apply([ids[row] for row in own], rows.take(own)).out[:, : HELD + 1]
         for shard, owner in enumerate(self.engines):
             pages = owner.table.dump_pages(shard, changed_only=True)
             for engine in (other for other in self.engines if other is not owner):

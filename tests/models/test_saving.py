@@ -32,7 +32,7 @@ def test_a_loaded_model_equals_one_that_never_stopped(model, decay, events, tmp_
     save(learner.engine, tmp_path / "model", {"note": [1]})
     loaded, extras = load(tmp_path / "model")
     later = learner.rows(stream(500, individuals=80, seed=1) | {"at": 1.7e9 + 60.0 * np.arange(700, 1200)})
-    np.testing.assert_allclose(loaded.apply(*later), learner.engine.apply(*later), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(loaded.apply(*later).out, learner.engine.apply(*later).out, rtol=1e-9, atol=1e-12)
     assert numbers(loaded.summary()) == pytest.approx(numbers(learner.summary()), rel=1e-9)
     assert (loaded.summary()["n"], extras) == (learner.summary()["n"], {"note": [1]})
 
@@ -44,7 +44,7 @@ def test_spreading_over_shards_changes_no_prediction(model, decay):
     spread = spread_over_shards(learner.engine, 4)
     ids, rows = learner.rows(take(stream(1500), slice(-50, None)), learning=False)
     shards = spread.table.shards_of(ids) if ids else None
-    got, expected = spread.apply(ids, rows, shards), learner.engine.apply(ids, rows)
+    got, expected = spread.apply(ids, rows, shards).out, learner.engine.apply(ids, rows).out
     np.testing.assert_allclose(np.delete(got, RESIDUAL, 1), np.delete(expected, RESIDUAL, 1), rtol=1e-7, atol=1e-9)
     assert numbers(spread.summary()) == pytest.approx(numbers(learner.summary()), rel=1e-6, abs=1e-9)
     if ids:

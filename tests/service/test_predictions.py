@@ -12,8 +12,8 @@ from semastream_models import Learner
 from semastream_models.runtime import DETAILS, HELD
 
 AWKWARD = 'a,"\\\n%]é' + "x" * 40
-LINEAR = Learner("sema", "y ~ (1 + arm | id)", {"arm": ["first", AWKWARD]}).engine.estimator
-MIXTURE = Learner("ofmlr", "y ~ x", classes=[1, 3]).engine.estimator
+LINEAR = Learner("sema", "y ~ (1 + arm | id)", {"arm": ["first", AWKWARD]}).engine
+MIXTURE = Learner("ofmlr", "y ~ x", classes=[1, 3]).engine
 
 floats = st.floats(allow_nan=False, allow_infinity=False)
 rows = st.tuples(
@@ -30,7 +30,7 @@ def test_every_field_comes_back_exactly(rows):
     ids, counts, observed, numbers, copies = map(list, zip(*rows, strict=True))
     source = {"topic": AWKWARD, "offset": np.arange(len(rows)) + 2**62}
     out, copied = (
-        np.insert(np.column_stack([counts, numbers]), [HELD, HELD], 0.0, axis=1),
+        np.insert(np.column_stack([counts, numbers]), [HELD] * (DETAILS - HELD), 0.0, axis=1),
         [json.dumps(each).encode() for each in copies],
     )
     encoded = encode("m", LINEAR, ids, np.array(observed, dtype=float), out, source, copied)

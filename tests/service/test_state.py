@@ -22,6 +22,7 @@ from semastream.store.redis_store import SNAPSHOT, FencedError, RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader, shards_of
 from semastream.store.snapshot_scheduler import SnapshotScheduler
 from semastream_models import Learner
+from semastream_models.runtime import Operation
 from semastream_models.simulate import mixture
 from tests.chaos.faults.redis import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
@@ -47,7 +48,7 @@ def own(own_redis):
 
         def learn(data, forget=False):
             ids, rows = Learner(**model).rows(data)
-            rows.forget[:] = forget
+            rows.operation[:] = Operation.FORGET if forget else Operation.OBSERVE
             for start in range(0, len(ids), 100):
                 part = slice(start, start + 100)
                 owned.engine.apply(ids[part], rows.take(part), shards_of(ids[part], 4))

@@ -2,27 +2,44 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.engine.holding.events import Events, Sources
+from semastream_models.engine.holding.events import EventBatch, Sources
 from semastream_models.engine.holding.guard import Guard
 from semastream_models.engine.holding.listing import describe_event
 from semastream_models.engine.runner import RecordSource, Runner
+from semastream_models.engine.stage import Predicted, Stage
 from semastream_models.engine.traits import TraitMemory
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.event_log import EventLog
 from semastream_models.estimators.warnings import refit_unavailable
-from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import FREE, HELD, NO_SLOT
+from semastream_models.spec.rows import Operation, Rows
+from semastream_models.state.arrays import FREE, HELD, NO_SLOT, PREDICTED, UPDATED, State
 
 # To settle held events for a summary, so many records are copied. Of more, only those of the events' individuals are.
 _COPIED_WHOLE = 20_000
+
+
+STAGES: list[type[Stage]] = []
+"""In the order in which they run and are stored."""
+
+
+class Applied(NamedTuple):
+    """What became of a batch."""
+
+    out: Floats
+    """The array of predictions, with a row for each row. Only those that are `predicted` mean anything."""
+    predicted: Flags
+    faults: dict[int, str]
+    """By row, why an event could not be predicted. It has changed nothing."""
+    rows: Rows
+    """With the remembered traits filled in."""
 
 
 class Engine(Runner):
@@ -32,49 +49,78 @@ class Engine(Runner):
         self, spec: ModelSpec, shards: int = 1, capacity: int = 1024, source: RecordSource | None = None
     ) -> None:
         super().__init__(spec, shards, capacity, source)
+        self.details, self.details_key = self.estimator.details, self.estimator.details_key
         self._guard = Guard(self)
         self._held = self.table.attachments["held"] = self._guard.store
         self._memory = None if spec.traits is None else TraitMemory(spec.traits, self.table)
         if self._memory is not None:
             self.table.attachments["traits"] = self._memory
+        self._stages = [kind(spec) for kind in STAGES if kind.suits(spec)]
+        for stage in self._stages:
+            self.table.add_stage(stage.name, stage.layouts, stage.since_format)
 
     def apply(
-        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None = None, sources: Sources | None = None
-    ) -> Floats:
-        """Predict each row, and then learn or hold it. Returns a row of predictions for each; a forget's means nothing.
+        self,
+        ids: Sequence[str] | None,
+        rows: Rows,
+        shards: Ints | None = None,
+        sources: Sources | None = None,
+        served: Floats | None = None,
+    ) -> Applied:
+        """Do what each row's operation says. How the rows are cut into batches makes no difference.
 
-        A row without a response changes nothing. How the rows are cut into batches makes no difference.
+        For requests whose outcomes have come, `served` has the columns PREDICTED to POPULATION that they got then.
         """
-        return self._apply(ids, rows, shards, sources, remember=True)
-
-    def predict(self, ids: Sequence[str] | None, rows: Rows) -> Floats:
-        """The same for rows that are only asked about: their responses are ignored, and no trait is remembered."""
-        asked = rows._replace(y=np.full(len(rows.y), np.nan), forget=np.zeros_like(rows.forget))
-        return self._apply(ids, asked, None, None, remember=False)
-
-    def _apply(
-        self, ids: Sequence[str] | None, rows: Rows, shards: Ints | None, sources: Sources | None, *, remember: bool
-    ) -> Floats:
         if shards is None:
             shards = np.zeros(len(rows.y), dtype=np.int64) if ids is None else self.table.shards_of(ids)
-        slots = self.slots(ids, shards)
-        if self._memory is None:
-            out = self._guard.apply(Events(ids, rows, shards, sources), slots)
+        slots, faults = self.slots(ids, shards), dict[int, str]()
+        if self._memory is not None:
+            rows, faults = self._memory.complete(rows, slots)
+        predicted = rows.is_event
+        predicted[list(faults)] = False
+        events, usable = EventBatch(ids, rows, shards, sources), predicted | rows.forget
+        if usable.all():
+            out = self._learn(events, slots, served)
         else:
-            rows, codes = self._memory.complete(rows, slots, remember=remember)
-            usable = np.flatnonzero(codes == 0)
-            predicted = self._guard.apply(Events(ids, rows, shards, sources).take(usable), slots[usable])
-            out = np.zeros((len(codes), predicted.shape[1]))
-            out[:, HELD] = codes
-            out[usable] = predicted
+            which = np.flatnonzero(usable)
+            made = self._learn(events.take(which), slots[which], None if served is None else served[which])
+            out = np.zeros((len(usable), made.shape[1]))
+            out[which] = made
         if self.source is None:
             self.tidy(slots)
-        return out
+        return Applied(out, predicted, faults, rows)
 
-    def fault(self, code: int) -> str:
-        """Why a row was rejected, from a code in its column HELD that is MISSING_TRAIT or lower."""
-        assert self._memory is not None
-        return self._memory.fault(int(code))
+    def predict(self, ids: Sequence[str] | None, rows: Rows) -> Applied:
+        """Only ask about some events: their responses are ignored, and no trait is remembered."""
+        asked = np.full(len(rows.y), Operation.ASK, dtype=np.int64)
+        applied = self.apply(ids, rows._replace(y=np.full(len(rows.y), np.nan), operation=asked))
+        return applied._replace(predicted=applied.predicted & rows.is_event)
+
+    def solve(self) -> None:
+        super().solve()
+        for stage in self._stages:
+            stage.solve(self.table.state_of(self.table.stages[stage.name]))
+
+    @property
+    def believed(self) -> Counter[tuple[str, str]]:
+        """By reason and field, how many held events were believed after all. A caller may clear it."""
+        return self._guard.believed
+
+    def _learn(self, events: EventBatch, slots: Ints, served: Floats | None) -> Floats:
+        """Run events and forgets through the estimator, and then each run of events through the stages."""
+        out, rows, start = self._guard.apply(events, slots), events.rows, 0
+        for end in (*np.flatnonzero(rows.forget).tolist(), len(slots)) if self._stages else ():
+            run = slice(start, end)
+            columns = [column[run] for column in (rows.y, rows.time, rows.weight, rows.offset, slots, events.shards)]
+            for stage in self._stages:
+                numbers, consumed = self.table.stages[stage.name], out[run]
+                if served is not None:
+                    consumed = consumed.copy()
+                    consumed[:, PREDICTED:UPDATED] = served[run]
+                stage.apply(self.table.state_of(numbers), Predicted._make([*columns, out[run], consumed]))
+                numbers.records[slots[end : end + 1]] = 0.0
+            start = end + 1
+        return out
 
     @property
     def defaulted(self) -> Counter[str]:
@@ -103,13 +149,16 @@ class Engine(Runner):
     def summary(self) -> Summary:
         """The live estimates, once held events have been judged again. Changes nothing."""
         engine = self._concluded()
-        return _with_held(engine.estimator.summary(engine.state), engine.held)
+        return _completed(engine.estimator.summary(engine.state), engine.held, self._stage_globals())
 
     def deferred_summary(self) -> Callable[[], Summary]:
         """The summary of a copy of the sums and parameters as they are now, to be worked out on any thread."""
         runner, held = self._guard.predictor(), self.held
-        estimator, state = runner.estimator, runner.table.globals()
-        return lambda: _with_held(estimator.summary(state), held)
+        estimator, state, stages = runner.estimator, runner.table.globals(), self._stage_globals()
+        return lambda: _completed(estimator.summary(state), held, stages)
+
+    def _stage_globals(self) -> list[tuple[Stage, State]]:
+        return [(stage, self.table.globals(self.table.stages[stage.name])) for stage in self._stages]
 
     def refit(self, criterion: Criterion) -> Summary:
         """The optimum, from an engine that has every record in memory. The live estimates stay as they are."""
@@ -121,7 +170,7 @@ class Engine(Runner):
         if fit["n"] and fit.get("estimate") != criterion:
             instead = "the maximum-likelihood estimates" if fit.get("estimate") == "ml" else "the live estimates"
             fit["warnings"] = [*fit.get("warnings", ()), *refit_unavailable(self.spec.kind, criterion, instead)]
-        return _with_held(fit, engine.held)
+        return _completed(fit, engine.held, self._stage_globals())
 
     def adopt(self, fit: Summary) -> None:
         """Go on from a refit's parameters. The events that the refit judged again are learned first."""
@@ -215,7 +264,10 @@ def _flatten(estimates: Summary) -> dict[str, float]:
     return row | {f"class {label}": share for label, share in enumerate(estimates.get("membership", ()), start=1)}
 
 
-def _with_held(summary: Summary, held: int) -> Summary:
-    """With the count of held events, just after that of the learned ones."""
+def _completed(summary: Summary, held: int, stages: Sequence[tuple[Stage, State]]) -> Summary:
+    """With the count of held events just after that of the learned ones, and what the stages add."""
     keys = list(summary)
-    return {key: summary[key] for key in keys[: keys.index("n") + 1]} | {"held": held} | summary
+    summary = {key: summary[key] for key in keys[: keys.index("n") + 1]} | {"held": held} | summary
+    for stage, state in stages:
+        summary = stage.summarise(state, summary)
+    return summary

@@ -122,7 +122,7 @@ class Runner:
     def become_copy(self, other: "Runner", slots: Ints) -> None:
         """Take on what another runner of the same model has learned, with only these of its records.
 
-        This one must have learned nothing. Attachments that only one of the two has are left alone.
+        This one must have learned nothing. Attachments and stages that only one of the two has are left alone.
         """
         table, original = self.table, other.table
         if other.origin is not None:
@@ -134,4 +134,7 @@ class Runner:
                 table.attachments[name].load_pages(shard, {page: stored for page, stored in pages.items() if stored})
         copies = self.slots(original.ids[slots].tolist(), original.shard_of[slots])
         table.records[copies] = original.records[slots]
+        for name in table.stages.keys() & original.stages.keys():
+            own, others = table.stages[name], original.stages[name]
+            own.records[copies], own.sums[:], own.params[:] = others.records[slots], others.sums, others.params
         table.load_attachments(copies, original.dump_attachments(slots))

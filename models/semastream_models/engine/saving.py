@@ -18,6 +18,7 @@ from semastream_models.estimators.registry import define
 from semastream_models.state.layout import FORMAT
 
 _HEADER, _ATTACHMENTS = "model.json", "attachments.msgpack"
+_ARRAYS = ("records", "shard_of", "sums", "params")
 
 
 class Saved(NamedTuple):
@@ -43,8 +44,10 @@ def save(engine: Engine, path: Path, extras: Mapping[str, Any] | None = None) ->
         "free_slots": table.free_slots,
         "extras": dict(extras or {}),
     }
+    slots = np.arange(len(state.records))
+    arrays = table.dump_records(slots), state.shard_of, table.dump_sums(), table.dump_params()
     attachments = _Attachments(
-        table.dump_attachments(np.arange(len(state.records))),
+        table.dump_attachments(slots),
         [table.dump_pages(shard, changed_only=False) for shard in range(len(table.sums))],
     )
     partial = path.with_name(path.name + ".partial")
@@ -54,9 +57,9 @@ def save(engine: Engine, path: Path, extras: Mapping[str, Any] | None = None) ->
                 # A bare ZipInfo has no time of writing, so the same model gives the same bytes.
                 archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
                 archive.writestr(zipfile.ZipInfo(_ATTACHMENTS), msgspec.msgpack.encode(attachments))
-                for name in ("records", "shard_of", "sums", "params"):
+                for name, array in zip(_ARRAYS, arrays, strict=True):
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.save(member, getattr(state, name), allow_pickle=False)
+                        np.save(member, array, allow_pickle=False)
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
@@ -89,20 +92,24 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Saved:
     if (version := header["format"]) > FORMAT:
         raise ModelError(f"{path} has format {version}, and this release reads up to {FORMAT}: use the newer release")
     records, shard_of, sums, params = (
-        np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-        for name in ("records", "shard_of", "sums", "params")
+        np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in _ARRAYS
     )
     attachments = msgspec.msgpack.decode(archive.read(_ATTACHMENTS), type=_Attachments)
 
     engine = Engine(define(**header["model"], **header["options"]), len(sums), max(len(records), 1))
     if header["origin"] is not None:
         engine.anchor(np.array(header["origin"]))
-    table, layouts = engine.table, engine.estimator.layouts
+    table, slots = engine.table, np.arange(len(records))
     table.restore_slots(header["ids"], shard_of, header["free_slots"])
-    targets = table.state.records, table.sums, table.params
-    for target, layout, stored in zip(targets, layouts, (records, sums, params), strict=True):
-        target[:] = layout.migrate(stored, layout.as_of(version))
+    records, sums, params = (
+        layout.migrate(stored, layout.as_of(version))
+        for layout, stored in zip(table.layouts, (records, sums, params), strict=True)
+    )
+    table.load_records(slots, records)
+    table.load_params(params)
+    for shard, own in enumerate(sums):
+        table.load_sums(shard, own)
     for shard, pages in enumerate(attachments.pages):
         table.load_pages(shard, pages)
-    table.load_attachments(np.arange(len(records)), attachments.by_slot)
+    table.load_attachments(slots, attachments.by_slot)
     return Saved(engine, header["extras"])

@@ -20,9 +20,11 @@ def spread_over_shards(engine: Engine, shards: int) -> Engine:
     table, old_slots = spread.table, np.flatnonzero(old.shard_of != FREE)
     ids = old.ids[old_slots].tolist()
     slots = table.admit(ids, table.shards_of(ids))
-    table.records[slots], table.params[:] = old.records[old_slots], old.params
+    table.load_records(slots, old.dump_records(old_slots))
+    table.load_params(old.dump_params())
     # What the records do not determine stays with the first shard.
-    table.sums[0], table.sums[:, CLOCK] = old.sums[0], old.sums[0, CLOCK]
+    table.load_sums(0, old.dump_sums()[0])
+    table.sums[:, CLOCK] = old.sums[0, CLOCK]
     for name, attachment in table.attachments.items():
         attachment.copy_from(old.attachments[name], old_slots, slots)
     if engine.spec.id_field is not None:

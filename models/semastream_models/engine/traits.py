@@ -6,32 +6,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semastream_models.engine.holding.codes import MISSING_TRAIT, TRAITS_ONLY
 from semastream_models.numeric.jit import Flags, Floats, Ints, batch_kernel
-from semastream_models.spec.rows import Rows
+from semastream_models.spec.rows import Operation, Rows
 from semastream_models.spec.traits import Traits
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.table import Table
 
-# The codes below MISSING_TRAIT count through the traits, and so name the one that is missing.
-_UNDEFINED = MISSING_TRAIT
+_NONE = -1
+_FORGET, _TRAITS, _CLEAR_TRAITS, _OBSERVE = map(
+    int, (Operation.FORGET, Operation.TRAITS, Operation.CLEAR_TRAITS, Operation.OBSERVE)
+)
 
 
 @batch_kernel
-def _fill(given: Floats, required: Flags, forget: Flags, owners: Ints, memory: Floats, codes: Ints) -> None:
-    """Row by row, remember the traits that are given and fill in the others. A row with a fault changes nothing."""
+def _fill(given: Floats, required: Flags, operation: Ints, owners: Ints, memory: Floats, lacking: Ints) -> None:
+    """Row by row, remember the traits that are given and fill in the others.
+
+    An event that still lacks a required trait changes nothing, and has that trait's column in `lacking`.
+    """
     for row in range(len(given)):
-        own = memory[owners[row]]
-        for trait in range(len(own)):
-            lacking = required[trait] and math.isnan(given[row, trait]) and math.isnan(own[trait])
-            if lacking and codes[row] == 0 and not forget[row]:
-                codes[row] = MISSING_TRAIT - 1 - trait
-        for trait in range(len(own) if codes[row] > MISSING_TRAIT else 0):
-            if forget[row]:
+        own, asked = memory[owners[row]], operation[row]
+        for trait in range(len(own) if asked != _TRAITS else 0):
+            if asked in (_FORGET, _CLEAR_TRAITS):
                 own[trait] = math.nan
-            elif math.isnan(given[row, trait]):
+            elif lacking[row] == _NONE and required[trait] and math.isnan(given[row, trait]) and math.isnan(own[trait]):
+                lacking[row] = trait
+        for trait in range(len(own) if lacking[row] == _NONE else 0):
+            if math.isnan(given[row, trait]):
                 given[row, trait] = own[trait]
-            else:
+            elif asked in (_OBSERVE, _TRAITS):
                 own[trait] = given[row, trait]
 
 
@@ -50,38 +53,33 @@ class TraitMemory(Attachment):
             self._known = np.pad(self._known, ((0, extra), (0, 0)), constant_values=np.nan)
         return self._known
 
-    def complete(self, rows: Rows, slots: Ints, *, remember: bool) -> tuple[Rows, Ints]:
-        """The rows with their traits filled in, and their codes for the column HELD."""
-        distinct, owners = np.unique(slots, return_inverse=True) if remember else (slots, np.arange(len(slots)))
+    def complete(self, rows: Rows, slots: Ints) -> tuple[Rows, dict[int, str]]:
+        """The rows with their traits filled in, and what is wrong with each event for which that cannot be done."""
+        distinct, owners = np.unique(slots, return_inverse=True)
         given, before = np.ascontiguousarray(rows.values[:, self._traits.columns]), self._by_slot[distinct]
-        brings_traits, preset = ~np.isnan(given).all(axis=1), np.where(rows.weight == 0.0, TRAITS_ONLY, 0)
+        brings_traits, operation = ~np.isnan(given).all(axis=1), rows.operation.copy()
         while True:
-            traits, memory, codes = given.copy(), before.copy(), preset.copy()
-            _fill(traits, np.isnan(self._traits.defaults), rows.forget, owners, memory, codes)
+            traits, memory, lacking = given.copy(), before.copy(), np.full(len(slots), _NONE)
+            _fill(traits, np.isnan(self._traits.defaults), operation, owners, memory, lacking)
             filled = rows._replace(values=rows.values.copy(), y=rows.y.copy(), offset=rows.offset.copy())
             filled.values[:, self._traits.columns] = traits
-            usable, defaulted = self._traits.complete(filled._replace(weight=np.where(codes < 0, 0.0, rows.weight)))
-            undefined = ~usable & (codes == 0)
-            if not len(spoilers := np.flatnonzero(undefined & brings_traits)):
+            usable, defaulted = self._traits.complete(filled, wanted := rows.is_event & (lacking == _NONE))
+            undefined = wanted & ~usable
+            if not len(spoilers := np.flatnonzero(undefined & brings_traits & (operation == Operation.OBSERVE))):
                 break
             # Such a row must not be remembered. Each individual's first one may be the cause of their others.
-            preset[spoilers[np.unique(owners[spoilers], return_index=True)[1]]] = _UNDEFINED
-        codes[undefined] = _UNDEFINED
-        if remember:
-            self._table.changed[distinct] |= ((memory != before) & ~(np.isnan(memory) & np.isnan(before))).any(axis=1)
-            self._by_slot[distinct] = memory
+            operation[spoilers[np.unique(owners[spoilers], return_index=True)[1]]] = Operation.ASK
+        self._table.changed[distinct] |= ((memory != before) & ~(np.isnan(memory) & np.isnan(before))).any(axis=1)
+        self._by_slot[distinct] = memory
+        if (rows.operation != Operation.ASK).any():
             self.defaulted.update(defaulted)
-        return filled, codes
+        return filled, {row: self._fault(lacking[row]) for row in np.flatnonzero(rows.is_event & ~usable).tolist()}
 
-    def fault(self, code: int) -> str:
-        if code == _UNDEFINED:
-            return f"a term of the formula is not defined for the values of {', '.join(map(repr, self.fields))}"
-        field = self._traits.fields[MISSING_TRAIT - 1 - code]
-        return f"{field!r} is missing, and none is remembered for this individual"
-
-    @property
-    def fields(self) -> list[str]:
-        return list(dict.fromkeys(self._traits.fields))
+    def _fault(self, lacking: int) -> str:
+        if lacking != _NONE:
+            return f"{self._traits.fields[lacking]!r} is missing, and none is remembered for this individual"
+        fields = ", ".join(map(repr, dict.fromkeys(self._traits.fields)))
+        return f"a term of the formula is not defined for the values of {fields}"
 
     def describe(self, slot: int) -> dict[str, float | bool | str]:
         return self._traits.describe(self._by_slot[slot])

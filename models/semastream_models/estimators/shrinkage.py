@@ -74,6 +74,8 @@ class _Moments(NamedTuple):
 
 
 class ShrinkageOptions(Options):
+    can_drift = False
+
     adjustable: ClassVar[frozenset[str]] = Options.adjustable | {"estimator"}
 
     estimator: ShrinkageEstimator = "beta_binomial"

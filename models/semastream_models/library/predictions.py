@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.estimators.base import Estimator
+from semastream_models.engine.engine import Applied, Engine
 from semastream_models.library.data import Frame
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import COUNT, DETAILS, HELD, HELD_REASONS, PREDICTED, UPDATED
@@ -74,25 +74,21 @@ class Predictions(_Arrays):
         return import_module("polars").DataFrame(columns, nan_to_null=True)
 
 
-def collect(
-    model: Estimator[Any], frame: Frame, kept: Ints, levels: NDArray[np.object_], results: Floats
-) -> Predictions:
-    """`results` is the engine's output for the `kept` rows, and `levels` has every row's id and other levels."""
-    out = np.full((frame.size, results.shape[1]), np.nan)
+def collect(model: Engine, frame: Frame, kept: Ints, levels: NDArray[np.object_], applied: Applied) -> Predictions:
+    """`applied` is what became of the `kept` rows, and `levels` has every row's id and other levels."""
+    out = np.full((frame.size, applied.out.shape[1]), np.nan)
     out[:, [COUNT, HELD]] = 0.0
-    out[kept] = results
-    unpredicted = out[:, HELD] < 0
-    out[unpredicted], out[unpredicted, COUNT], out[unpredicted, HELD] = np.nan, 0.0, 0.0
+    out[kept[applied.predicted]] = applied.out[applied.predicted]
     details, others = np.hsplit(out[:, DETAILS:], [len(model.details)])
 
     made = Predictions._make([out[:, COUNT].astype(np.int64), *out[:, PREDICTED : UPDATED + 1].T, details])
     made.held, made.skipped = np.array(["", *HELD_REASONS])[out[:, HELD].astype(np.int64)], np.isnan(made.predicted)
     after = {f"{model.details_key}.{name}": own for name, own in zip(model.details, details.T, strict=True)}
     columns = iter(others.T)
-    for factor, own in zip(model.design.factors[1:], levels.T[1:], strict=True):
+    for factor, own in zip(model.spec.design.factors[1:], levels.T[1:], strict=True):
         named = {"level": own, "n": np.nan_to_num(next(columns)).astype(np.int64)}
         named |= {f"effects.{name}": next(columns) for name in factor.columns.names}
         after |= {f"groups.{factor.name}.{name}": values for name, values in named.items()}
-    made._before, made._after = {"id": levels[:, 0]} if model.id_field else {}, {"held": made.held, **after}
+    made._before, made._after = {"id": levels[:, 0]} if model.spec.id_field else {}, {"held": made.held, **after}
     made._package, made._index = frame.package, frame.index
     return made

@@ -11,7 +11,7 @@ from semastream_models.spec.columns import Column, Fields, ObjectColumn
 from semastream_models.spec.design import MAX_VALUE, TINY
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.reading import Faults, Reader
-from semastream_models.spec.rows import Rows
+from semastream_models.spec.rows import Operation, Rows
 from semastream_models.spec.transforms.base import Readings, Transform
 from semastream_models.spec.transforms.call import level_text
 from semastream_models.spec.values import InvalidEventError, ValueReason
@@ -31,10 +31,16 @@ class Encoded(NamedTuple):
 
 
 class RowEncoder:
-    """Raises ModelError for a model that still lacks levels or constants."""
+    """Raises ModelError for a model that still lacks levels or constants.
 
-    def __init__(self, spec: ModelSpec, max_value: float = MAX_VALUE, max_id_length: int = 1 << 20) -> None:
+    If `anonymous`, an event with no id and no response asks for a stranger's prediction, under the id "".
+    """
+
+    def __init__(
+        self, spec: ModelSpec, max_value: float = MAX_VALUE, max_id_length: int = 1 << 20, anonymous: bool = False
+    ) -> None:
         spec.require_resolved()
+        self._anonymous = anonymous
         self._spec, self._max_value, self._max_id_length = spec, max_value, max_id_length
         self._program, self._covariate_limit = spec.design.program, spec.design.value_limit(max_value)
         plain = {step.transform.source for step in self._program.steps}
@@ -43,7 +49,7 @@ class RowEncoder:
         """By ("default" or "other", field), how many accepted events had a value put in. The caller may clear it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RowEncoder, (self._spec, self._max_value, self._max_id_length)
+        return RowEncoder, (self._spec, self._max_value, self._max_id_length, self._anonymous)
 
     def encode(self, events: Fields, forget: Flags | None = None) -> Encoded:
         """Check and code events. Of those that are marked as forgets, only the id counts."""
@@ -62,14 +68,26 @@ class RowEncoder:
         if forget is not None and forget.any():
             for column, blank in zip(rows, Rows.blank(1, len(design.variables), rows.groups.shape[1]), strict=True):
                 column[forget] = blank[0]
-            rows.forget[:] = forget
+            rows.operation[forget] = Operation.FORGET
             batch.excuse(forget)
         ids, id_faults = self._ids(batch)
+        if self._anonymous and ids is not None and id_faults:
+            asking = batch.lacks_all(self._spec.id_fields) & np.isnan(rows.y) & rows.is_event
+            rows.operation[asking] = Operation.ASK
+            for row in np.flatnonzero(asking).tolist():
+                ids[row] = ""
+                del id_faults[row]
         faults = batch.faults | id_faults
         for kind, found in (("default", batch.defaulted), ("other", batch.counted_as_other)):
             for field, own in found.items():
                 self.substitutions[kind, field] += len(own - faults.keys())
         return Encoded(ids, rows, faults)
+
+    def responses(self, events: Fields) -> tuple[Floats, Faults]:
+        """Check and code the responses alone. A missing one is NaN."""
+        batch, rows = _Batch(events, self._spec), Rows.blank(events.size, 0)
+        self._response(batch, rows)
+        return rows.y, batch.faults
 
     def _ids(self, batch: "_Batch") -> tuple[list[str] | None, Faults]:
         if (name := self._spec.id_field) is None:
@@ -145,7 +163,7 @@ class RowEncoder:
         return batch.compute(label, transform, readings, limit)
 
     def _mark_traits(self, batch: "_Batch", rows: Rows) -> None:
-        """Give a weight of zero to each event that brings only remembered fields, and too few for a prediction."""
+        """Mark each event that brings only remembered fields, and too few for a prediction."""
         spec, remembered = self._spec, self._spec.options.remember
         others = set(spec.needed_fields) - {*remembered, *spec.id_fields, spec.options.time}
         alone = batch.lacks_all([*others, *spec.design.response_fields]) & ~batch.lacks_all(remembered)
@@ -159,7 +177,7 @@ class RowEncoder:
         batch.faults |= again.faults
         for field, counted in again.counted_as_other.items():
             batch.counted_as_other[field] |= counted
-        rows.values[alone], rows.weight[alone], rows.offset[alone] = 0.0, 0.0, 0.0
+        rows.values[alone], rows.offset[alone], rows.operation[alone] = 0.0, 0.0, Operation.TRAITS
         rows.time[alone] = np.nan_to_num(rows.time[alone])
         for each, values in brought.items():
             rows.values[alone, self._program.raw_columns[each]] = values[alone]

@@ -29,6 +29,7 @@ class ModelSpec:
     def __post_init__(self) -> None:
         self._check_response()
         self._check_remembered()
+        self._check_time()
         self._check_substitutes(final=False)
 
     @property
@@ -103,6 +104,18 @@ class ModelSpec:
                 raise ModelError(f'{problem}, which {self.kind} takes as a number: use kind = "logistic"')
             if len(levels) != 2:
                 raise ModelError(f"the response {program.response!r} needs two levels, the event last")
+
+    def _check_time(self) -> None:
+        options = self.options
+        if options.expire_after is not None and self.id_field is None:
+            raise ModelError("expire_after needs individuals: add a random term such as (1 | id), or set `id`")
+        if options.drift and (options.sequential or not options.can_drift):
+            what = 'method = "paper"' if options.can_drift else self.kind
+            raise ModelError(f'{what} has no drift: use a mixed model, such as kind = "sema" or "logistic"')
+        if options.drift and not self.design.factors:
+            raise ModelError("drift needs individuals: add a random term such as (1 | id)")
+        if options.drift and options.half_life is not None:
+            raise ModelError("drift already lets the past fade: remove half_life")
 
     def _check_remembered(self) -> None:
         if self.options.remember and self.id_field is None:

@@ -1,10 +1,10 @@
 """The options that every model kind takes."""
 
 import re
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from semastream_models.spec.times import TimeUnit
 from semastream_models.text import as_text
@@ -13,11 +13,27 @@ _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w":
 _SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 
 
-def _seconds(duration: str) -> float:
+PredictionField = Literal[
+    "n", "observed", "predicted", "lower", "upper", "population", "updated", "effects", "membership", "groups",
+    "probabilities", "drift", "tail", "time", "version",
+]  # fmt: skip
+
+
+def seconds(duration: Any) -> Any:
+    """A duration in words as seconds. Anything else is left for its own check.
+
+    >>> seconds("90m"), seconds("2 days"), seconds(5)
+    (5400.0, 172800.0, 5)
+    """
+    if not isinstance(duration, str) or re.fullmatch(r"[\d.e+]+", duration):
+        return duration
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(ms|s|[a-z]+?)s?\s*", duration)
     if not match or match[2] not in _SECONDS:
-        raise ValueError(f'half_life {duration!r} is neither a number of events nor a duration such as "90m" or "7d"')
+        raise ValueError(f'{duration!r} is neither a number nor a duration such as "90m" or "7d"')
     return float(match[1]) * _SECONDS[match[2]]
+
+
+Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0)]
 
 
 class Options(BaseModel):
@@ -25,15 +41,24 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    adjustable: ClassVar[frozenset[str]] = frozenset({"learn", "outliers", "time_unit", "defaults", "other"})
+    adjustable: ClassVar[frozenset[str]] = frozenset(
+        {"learn", "outliers", "time_unit", "defaults", "other", "expire_after", "fields"}
+    )
     """The options that may change while stored state is kept."""
+    can_drift: ClassVar[bool] = True
 
     id: str | None = None
     """What names the individual: one of the grouping factors, or a field if the formula has no random term."""
-    half_life: Annotated[float, Field(gt=0)] | None = None
+    half_life: Duration | None = None
     """After how many events, or how many seconds of `time`, an event has half its weight."""
     time: str | None = None
     """The field that holds an event's time."""
+    drift: bool = False
+    """Whether each individual has a part that wanders in time, besides a stable one."""
+    expire_after: Duration | None = None
+    """After how many seconds without an event an individual or a level is retired."""
+    fields: tuple[PredictionField, ...] | None = None
+    """What a prediction holds besides its model, id and source, if not the usual."""
     learn: Literal["all", "individuals"] = "all"
     """With "individuals" the global parameters stay as they are."""
     outliers: Literal["hold", "learn"] = "hold"
@@ -73,17 +98,8 @@ class Options(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _read_duration(cls, given: Any) -> Any:
+    def _duration_needs_time(cls, given: Any) -> Any:
         half_life = given.get("half_life") if isinstance(given, dict) else None
-        if not isinstance(half_life, str) or re.fullmatch(r"[\d.e+]+", half_life):
-            return given
-        seconds = _seconds(half_life)
-        if given.get("time") is None:
+        if isinstance(half_life, str) and given.get("time") is None and re.search(r"\d\s*[a-z]+\s*$", half_life):
             raise ValueError("a half_life given as a duration needs `time`, the field that holds each event's time")
-        return {**given, "half_life": seconds}
-
-    @model_validator(mode="after")
-    def _time_needs_half_life(self) -> Self:
-        if self.time is not None and self.half_life is None:
-            raise ValueError("`time` has no effect without a half_life")
-        return self
+        return given

@@ -13,10 +13,7 @@ from semastream_models.spec.transforms.base import Input
 
 
 class Traits:
-    """The encoder leaves NaN in `columns` for what an event lacks. The engine fills in what it remembers.
-
-    An event that brings only such fields has a weight of zero.
-    """
+    """The encoder leaves NaN in `columns` for what an event lacks. The engine fills in what it remembers."""
 
     def __init__(self, design: Design, options: Options, defaults: Mapping[Input, float]) -> None:
         self._program, self._limit = design.program, design.value_limit()
@@ -32,17 +29,17 @@ class Traits:
             if step.transform.source is None and not set(step.transform.inputs).isdisjoint(self._inputs)
         ]
 
-    def complete(self, rows: Rows) -> tuple[Flags, dict[str, int]]:
+    def complete(self, rows: Rows, wanted: Flags) -> tuple[Flags, dict[str, int]]:
         """Fill in the defaults, and compute what depends on the remembered fields, in place.
 
-        Returns which rows can be used, and how often each field's default was. Any other row is left blank: it brought
-        only traits, still lacks one, or has values for which a term is not defined.
+        Returns which of the `wanted` rows can be used, and how often each field's default was. Any other row is left
+        blank: it still lacks a trait, or has values for which a term is not defined.
         """
         raw = rows.values[:, self.columns]
         missing = np.isnan(raw)
         rows.values[:, self.columns] = np.where(missing, self.defaults, raw)
         readings = {each: rows.values[:, column] for each, column in self._program.raw_columns.items()}
-        usable = (rows.weight != 0) & ~(missing & np.isnan(self.defaults)).any(axis=1)
+        usable = wanted & ~(missing & np.isnan(self.defaults)).any(axis=1)
         for _, transform, columns in self._steps:
             values = evaluate(transform, readings)
             rows.values[:, columns if values.ndim > 1 else columns.start] = values
@@ -50,10 +47,9 @@ class Traits:
         if self._program.offset_is_remembered:
             rows.offset[:] = sum(evaluate(transform, readings) for transform in self._program.offsets.values())
             usable &= np.abs(rows.offset) <= MAX_VALUE
-        unusable = ~usable | rows.forget
-        rows.values[unusable], rows.y[unusable], rows.offset[unusable] = 0.0, np.nan, 0.0
-        counts = missing[~unusable].sum(axis=0).tolist()
-        return usable | rows.forget, {field: count for field, count in zip(self.fields, counts, strict=True) if count}
+        rows.values[~usable], rows.y[~usable], rows.offset[~usable] = 0.0, np.nan, 0.0
+        counts = missing[usable].sum(axis=0).tolist()
+        return usable, {field: count for field, count in zip(self.fields, counts, strict=True) if count}
 
     def describe(self, remembered: Floats) -> dict[str, float | bool | str]:
         """What is known of an individual, from a number for each column. A time is in epoch seconds."""

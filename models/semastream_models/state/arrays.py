@@ -23,7 +23,13 @@ SWEEP_CURSOR = 3
 
 # The columns of the array of predictions. The model's details (effects or membership) follow from DETAILS on.
 # After them, each grouping factor besides the individual has its level's count and effects.
-COUNT, PREDICTED, LOWER, UPPER, POPULATION, UPDATED, HELD, RESIDUAL, DETAILS = range(9)
+COUNT, PREDICTED, LOWER, UPPER, POPULATION, UPDATED, HELD, RESIDUAL = range(8)
+ETA = 8  # the mean of the linear predictor, offset included, before the response is seen
+ETA_VARIANCE = 9
+VARIANCE = 10  # of the response about PREDICTED
+DRIFT = 11  # the individual's present departure from their stable level
+TAIL = 12  # the two-sided probability of a response so far from its prediction
+DETAILS = 13
 
 HELD_REASONS = ("response", "covariate", "time")
 """What the column HELD says, counting from one. It is zero for an event that was not held."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from semastream_models.numeric.jit import Floats
 
-FORMAT = 2
+FORMAT = 3
 """The version of the stored formats that this release writes."""
 
 SCALAR = (None,)
@@ -49,6 +49,10 @@ class Layout:
         layout = Layout(**self._given, **blocks)
         layout._added_in = self._added_in | dict.fromkeys(blocks, version)
         return layout
+
+    def followed_by(self, version: int, name: str, other: "Layout") -> "Layout":
+        """Extended with all of another layout, whose blocks are then called NAME.BLOCK."""
+        return self.extended(version, **{f"{name}.{block}": labels for block, labels in other._given.items()})
 
     def as_of(self, version: int) -> "Layout":
         """The layout that a stored format has."""

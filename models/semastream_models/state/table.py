@@ -6,7 +6,7 @@ from itertools import repeat
 
 import numpy as np
 
-from semastream_models.numeric.jit import Flags, Ints
+from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import FREE, NO_SLOT, N, State
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.layout import Layouts
@@ -17,14 +17,27 @@ def shards_of(ids: Sequence[str], shards: int) -> Ints:
     return np.fromiter(map(zlib.crc32, map(str.encode, ids)), np.int64, len(ids)) % shards
 
 
-class Table:
-    """Records in one contiguous array, which grows if `capacity` does not suffice."""
+class Numbers:
+    """A record for each slot, sums for each shard, and parameters: an estimator's, or those of a stage after it."""
 
-    def __init__(self, layouts: Layouts, shards: int = 1, capacity: int = 1024) -> None:
-        self.attachments: dict[str, Attachment] = {}
+    def __init__(self, layouts: Layouts, shards: int, capacity: int) -> None:
+        self.records = np.zeros((capacity, layouts.record.size))
         self.sums = np.zeros((shards, layouts.sums.size))
         self.params = np.zeros(layouts.params.size)
-        self.records = np.zeros((capacity, layouts.record.size))
+
+
+class Table(Numbers):
+    """The estimator's numbers, and beside them the stages'. The arrays grow if `capacity` does not suffice.
+
+    What is stored of an individual or a shard is the estimator's numbers followed by each stage's.
+    """
+
+    def __init__(self, layouts: Layouts, shards: int = 1, capacity: int = 1024) -> None:
+        super().__init__(layouts, shards, capacity)
+        self.layouts = layouts
+        """Of what is stored."""
+        self.stages: dict[str, Numbers] = {}
+        self.attachments: dict[str, Attachment] = {}
         self.shard_of = np.full(capacity, FREE, dtype=np.int64)
         self.changed = np.zeros(capacity, dtype=np.bool_)
         self.ids = np.full(capacity, None, dtype=object)
@@ -35,21 +48,30 @@ class Table:
     def __len__(self) -> int:
         return len(self._slots)
 
+    def add_stage(self, name: str, layouts: Layouts, since_format: int) -> None:
+        """Make room for a stage's numbers. State from an earlier format has zeros there."""
+        self.stages[name] = Numbers(layouts, len(self.sums), len(self.records))
+        pairs = zip(self.layouts, layouts, strict=True)
+        self.layouts = Layouts._make(own.followed_by(since_format, name, added) for own, added in pairs)
+
+    @property
+    def _parts(self) -> list[Numbers]:
+        return [self, *self.stages.values()]
+
     @property
     def state(self) -> State:
-        """Views of the arrays, good until the next `admit`."""
-        used = self._used
-        return State(self.records[:used], self.shard_of[:used], self.changed[:used], self.sums, self.params)
+        """Views of the estimator's arrays, good until the next `admit`."""
+        return self.state_of(self)
 
-    def globals(self) -> State:
+    def state_of(self, part: Numbers) -> State:
+        used = self._used
+        return State(part.records[:used], self.shard_of[:used], self.changed[:used], part.sums, part.params)
+
+    def globals(self, part: Numbers | None = None) -> State:
         """A copy of the sums and parameters, with no records: enough for a summary."""
-        return State(
-            self.records[:0].copy(),
-            self.shard_of[:0].copy(),
-            self.changed[:0].copy(),
-            self.sums.copy(),
-            self.params.copy(),
-        )
+        part = self if part is None else part
+        empty = part.records[:0].copy(), self.shard_of[:0].copy(), self.changed[:0].copy()
+        return State(*empty, part.sums.copy(), part.params.copy())
 
     @property
     def free_slots(self) -> list[int]:
@@ -80,7 +102,8 @@ class Table:
             self._grow(max(self._used, 2 * len(self.records)))
         self._slots.update(zip(ids, slots, strict=True))
         admitted = np.array(slots, dtype=np.int64)
-        self.records[admitted[:reused]] = 0.0
+        for part in self._parts:
+            part.records[admitted[:reused]] = 0.0
         self.shard_of[admitted] = shards
         self.ids[admitted] = ids
         return admitted
@@ -110,7 +133,29 @@ class Table:
     @property
     def nbytes(self) -> int:
         """Roughly how much memory the individuals take."""
-        return len(self) * self.records.strides[0] + sum(each.nbytes for each in self.attachments.values())
+        return len(self) * 8 * self.layouts.record.size + sum(each.nbytes for each in self.attachments.values())
+
+    def dump_records(self, slots: Ints) -> Floats:
+        return np.hstack([part.records[slots] for part in self._parts])
+
+    def load_records(self, slots: Ints, stored: Floats) -> None:
+        for part in self._parts:
+            part.records[slots], stored = np.hsplit(stored, [part.records.shape[1]])
+
+    def dump_sums(self) -> Floats:
+        """A row for each shard."""
+        return np.hstack([part.sums for part in self._parts])
+
+    def load_sums(self, shard: int, stored: Floats) -> None:
+        for part in self._parts:
+            part.sums[shard], stored = np.split(stored, [part.sums.shape[1]])
+
+    def dump_params(self) -> Floats:
+        return np.concatenate([part.params for part in self._parts])
+
+    def load_params(self, stored: Floats) -> None:
+        for part in self._parts:
+            part.params[:], stored = np.split(stored, [len(part.params)])
 
     def dump_attachments(self, slots: Ints) -> dict[int, dict[str, bytes]]:
         """The attachments' bytes by name, for each position in `slots` that has any."""
@@ -142,7 +187,8 @@ class Table:
 
     def _grow(self, capacity: int) -> None:
         extra = capacity - len(self.records)
-        self.records = np.pad(self.records, ((0, extra), (0, 0)))
+        for part in self._parts:
+            part.records = np.pad(part.records, ((0, extra), (0, 0)))
         self.shard_of = np.pad(self.shard_of, (0, extra), constant_values=FREE)
         self.changed = np.pad(self.changed, (0, extra))
         self.ids = np.append(self.ids, np.full(extra, None, dtype=object))

@@ -55,7 +55,7 @@ def _stored_shard(
 ) -> tuple[Snapshot, dict[bytes, bytes]]:
     table, revisions = engine.table, codec.revisions_after(None)
     slots, pages = np.flatnonzero(table.shard_of == shard), table.dump_pages(shard, changed_only=False)
-    records = codec.encode(Records(table.records[slots], table.dump_attachments(slots)), revisions)
+    records = codec.encode(Records(table.dump_records(slots), table.dump_attachments(slots)), revisions)
     fields = dict(zip(map(str.encode, table.ids[slots]), records, strict=True))
     snapshot = Snapshot.of(engine, shard, codec.schema, revisions, shards, offset, {}, {}, with_checksums({}, pages))
     return snapshot, fields | {page_field(name): page for name, page in pages.items() if page}

@@ -11,7 +11,7 @@ from semastream.codec.envelope import encode_envelope
 from semastream.codec.events.decoded import Events
 from semastream.codec.snapshots import from_bytes, to_bytes
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import Floats, Ints, ModelSpec, Rows, select
+from semastream_models.runtime import Floats, Ints, ModelSpec, Operation, Rows, select
 
 MAX_ROWS = 2048
 
@@ -34,7 +34,7 @@ class Packet(msgspec.Struct, array_like=True, omit_defaults=True):
     ids: list[str] | None
     passthrough: list[bytes] | None
     numbers: bytes
-    """Little-endian float64, a row per event: its variables, response, time, whether it forgets, partition, offset."""
+    """Little-endian float64, a row per event: its variables, response, time, operation, partition, offset."""
     adjustments: bytes | None = None
     """The same for each event's prior weight and its offset in the linear predictor, unless all are 1 and 0."""
     groups: list[list[str]] | None = None
@@ -101,7 +101,7 @@ class Packer:
         order = shards.argsort(kind="stable")
         events = events.take(order)
         rows = events.rows
-        numbers = np.column_stack([rows.values, rows.y, rows.time, rows.forget, sources[order]])
+        numbers = np.column_stack([rows.values, rows.y, rows.time, rows.operation, sources[order]])
         adjusted = (rows.weight != 1.0).any() or rows.offset.any()
 
         def encoded(run: slice) -> bytes:
@@ -134,16 +134,20 @@ def unpack(packets: Sequence[Packet]) -> Unpacked:
     """Join packets of one model."""
     count = sum(packet.count for packet in packets)
     numbers = from_bytes(b"".join(packet.numbers for packet in packets)).reshape(count, -1)
-    y, time, forget, partitions, offsets = numbers[:, -_TRAILING:].T.copy()
+    y, time, operation, partitions, offsets = numbers[:, -_TRAILING:].T.copy()
     adjustments = b"".join(packet.adjustments or to_bytes(np.array([1.0, 0.0])) * packet.count for packet in packets)
     weight, offset = from_bytes(adjustments).reshape(count, 2).T.copy()
+    # Format 2 marked a row that brings only traits by a weight of zero.
+    operation[weight == 0.0] = Operation.TRAITS
     groups = np.empty((count, len(packets[0].groups or ())), dtype=object)
     for factor, levels in enumerate(zip(*(packet.groups or () for packet in packets), strict=True)):
         groups[:, factor] = list(chain.from_iterable(levels))
     copies = chain.from_iterable(packet.passthrough or [b"{}"] * packet.count for packet in packets)
     return Unpacked(
         ids=None if packets[0].ids is None else list(chain.from_iterable(packet.ids or () for packet in packets)),
-        rows=Rows(numbers[:, :-_TRAILING].copy(), y, time, forget != 0, weight, offset, groups),
+        rows=Rows(
+            numbers[:, :-_TRAILING].copy(), y, time, operation.astype(np.int64), weight, offset, groups, np.zeros(count)
+        ),
         passthrough=list(copies) if any(packet.passthrough for packet in packets) else None,
         topics=list(chain.from_iterable([packet.topic] * packet.count for packet in packets)),
         partitions=partitions.astype(np.int64),

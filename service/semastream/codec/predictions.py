@@ -19,7 +19,7 @@ from semastream_models.runtime import (
     POPULATION,
     PREDICTED,
     UPPER,
-    Estimator,
+    Engine,
     Family,
     Floats,
     Ints,
@@ -36,7 +36,7 @@ Source = dict[str, str | list[str] | Ints]
 
 def columns(
     name: str,
-    model: Estimator[Any],
+    model: Engine,
     ids: list[str] | None,
     observed: Floats,
     out: Floats,
@@ -64,7 +64,7 @@ def held_reasons(out: Floats) -> list[str | None]:
 
 def encode(
     name: str,
-    model: Estimator[Any],
+    model: Engine,
     ids: list[str] | None,
     observed: Floats,
     out: Floats,
@@ -81,7 +81,7 @@ def encode(
     return render_rows([*parts, closing], len(out))
 
 
-def _groups(model: Estimator[Any], levels: NDArray[np.object_], out: Floats) -> dict[str, Any]:
+def _groups(model: Engine, levels: NDArray[np.object_], out: Floats) -> dict[str, Any]:
     remaining = iter(out.T)
     return {
         factor.name: {
@@ -89,7 +89,7 @@ def _groups(model: Estimator[Any], levels: NDArray[np.object_], out: Floats) -> 
             "n": next(remaining).astype(np.int64),
             "effects": {term: next(remaining) for term in factor.columns.names},
         }
-        for factor, own in zip(model.design.factors[1:], levels.T, strict=True)
+        for factor, own in zip(model.spec.design.factors[1:], levels.T, strict=True)
     }
 
 

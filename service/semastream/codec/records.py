@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from semastream.codec.envelope import UnreadableError, check_format
 from semastream.codec.snapshots import Snapshot, from_bytes
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import FORMAT, Floats, Layouts, ModelSpec, build, select
+from semastream_models.runtime import FORMAT, Engine, Floats, Layouts, ModelSpec, select
 
 Attachments = Mapping[int, Mapping[str, bytes]]
 """By row, for the rows that have any: each attachment's name and bytes."""
@@ -43,7 +43,7 @@ class RecordCodec:
 
     def __init__(self, spec: ModelSpec) -> None:
         self.schema = StateSchema.of(spec)
-        self._layouts = build(spec).layouts
+        self._layouts = Engine(spec, capacity=0).table.layouts
         self._known = {(tuple(self.schema.level_counts), FORMAT): self._layouts}
 
     def revisions_after(self, snapshot: Snapshot | None) -> list[list[int]]:
@@ -106,6 +106,6 @@ class RecordCodec:
         key = tuple(level_counts), version
         if key not in self._known:
             grown = list(level_counts) != self.schema.level_counts
-            layouts = build(self.schema.before(level_counts).spec()).layouts if grown else self._layouts
+            layouts = RecordCodec(self.schema.before(level_counts).spec())._layouts if grown else self._layouts
             self._known[key] = Layouts._make(layout.as_of(version) for layout in layouts)
         return self._known[key]

@@ -81,7 +81,7 @@ class Run:
                 sender.finish()
                 self.sent += len(payloads)
                 self._expected += len(decoded.rejections) + sum(
-                    int((~own.rows.forget).sum()) for own in decoded.events.values()
+                    int(own.rows.is_event.sum()) for own in decoded.events.values()
                 )
                 self._under_way.append(_UnderWay(self.sent, self._expected, each * len(payloads)))
                 self._wait(lambda: sum(part.size for part in self._under_way) < _WINDOW_BYTES, show)

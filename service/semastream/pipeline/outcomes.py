@@ -11,7 +11,7 @@ from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.packets import Unpacked
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.arrivals import Arrival
-from semastream_models.runtime import HELD, HELD_REASONS, MISSING_TRAIT, Engine, Floats, Ints, ValueReason, select
+from semastream_models.runtime import HELD, HELD_REASONS, Applied, Engine, Floats, Ints, ValueReason, select
 
 _DROPPED = b'{"passthrough_dropped":true}'
 
@@ -53,19 +53,20 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(
-    name: str, engine: Engine, arrivals: Sequence[Arrival], events: Unpacked, out: Floats, limits: TopicLimits
+    name: str, engine: Engine, arrivals: Sequence[Arrival], events: Unpacked, applied: Applied, limits: TopicLimits
 ) -> Outcome:
     counts = [each.packet.count for each in arrivals]
     fresh = np.repeat([each.fresh for each in arrivals], counts)
-    due = np.flatnonzero(fresh & ~events.rows.forget & (out[:, HELD] >= 0))
+    out, due = applied.out, np.flatnonzero(fresh & applied.predicted)
     rejected: list[RejectedEvent] = []
 
     def refuse(row: int, reason: StrEnum, detail: str) -> None:
         shard = arrivals[int(np.searchsorted(np.cumsum(counts), row, side="right"))].shard
         rejected.append(RejectedEvent(origin_of(events, row), shard, Rejection(row, reason, detail, models=(name,))))
 
-    for row in np.flatnonzero(fresh & (out[:, HELD] <= MISSING_TRAIT)).tolist():
-        refuse(row, ValueReason.MISSING_FIELD, engine.fault(out[row, HELD]))
+    for row, fault in applied.faults.items():
+        if fresh[row]:
+            refuse(row, ValueReason.MISSING_FIELD, fault)
     keys, values = _encode(name, engine, events, out, due, events.passthrough)
     shortened = _too_large(keys, values, name, limits)
     if shortened and events.passthrough:
@@ -92,7 +93,7 @@ def outcome_of(
         without_passthrough=[origin_of(events, row) for row in without_passthrough.tolist()],
         forgets=int(np.count_nonzero(fresh & events.rows.forget)),
         held=np.bincount(out[due, HELD].astype(np.int64), minlength=1 + len(HELD_REASONS))[1:].tolist(),
-        score=predictions.Score.of(events.rows.y[due], _rows(out, due), engine.estimator.family),
+        score=predictions.Score.of(events.rows.y[due], _rows(out, due), engine.spec.family),
         defaulted=defaulted if fresh.any() else {},
         covers=engine.spec.family.interval_covers_response,
         timestamps=[each.packet.timestamp for each in arrivals if each.fresh],
@@ -114,7 +115,7 @@ def _encode(
         ids, copies, topics = ids and select(ids, rows), copies and select(copies, rows), select(topics, rows)
     source: predictions.Source = {"topic": topics, "partition": events.partitions[rows], "offset": events.offsets[rows]}
     y, groups = events.rows.y[rows], events.rows.groups[rows]
-    return ids, predictions.encode(name, engine.estimator, ids, y, _rows(out, rows), source, copies, groups)
+    return ids, predictions.encode(name, engine, ids, y, _rows(out, rows), source, copies, groups)
 
 
 def _too_large(keys: list[str] | None, values: list[bytes], name: str, limits: TopicLimits) -> list[int]:

@@ -191,8 +191,8 @@ class Updater(Stage):
     def _apply(self, model: OwnedModel, arrivals: list[Arrival]) -> Outcome:
         events, counts = unpack([each.packet for each in arrivals]), [each.packet.count for each in arrivals]
         shards = np.repeat([each.shard for each in arrivals], counts)
-        out = model.engine.apply(events.ids, events.rows, shards, lambda row: origin_of(events, row)._asdict())
-        return outcome_of(model.name, model.engine, arrivals, events, out, self._publisher.output_limits)
+        applied = model.engine.apply(events.ids, events.rows, shards, lambda row: origin_of(events, row)._asdict())
+        return outcome_of(model.name, model.engine, arrivals, events, applied, self._publisher.output_limits)
 
     def _advance_snapshots(self) -> None:
         """Let Redis follow behind what is committed."""

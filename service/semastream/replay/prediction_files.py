@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from semastream.codec.events.decoded import Events
 from semastream.config import ModelConfig
 from semastream.files.outputs import flatten, passthrough_columns, stack
 from semastream.files.writing import Table, format_of, open_output, table_writer, write_lines
-from semastream_models.runtime import Estimator, Floats, Ints, select
+from semastream_models.runtime import Engine, Floats, Ints, select
 
 
 class Predicted(NamedTuple):
     """One model's predictions for a chunk."""
 
     model: str
-    estimator: Estimator[Any]
+    engine: Engine
     events: Events
     out: Floats
     source: predictions.Source
@@ -47,10 +47,10 @@ def _file_order(parts: Sequence[Predicted]) -> Ints:
 def _write_messages(file: BinaryIO, parts: Sequence[Predicted]) -> None:
     messages = [
         message
-        for name, estimator, events, out, source in parts
+        for name, engine, events, out, source in parts
         if len(out)
         for message in predictions.encode(
-            name, estimator, events.ids, events.rows.y, out, source, events.passthrough, events.rows.groups
+            name, engine, events.ids, events.rows.y, out, source, events.passthrough, events.rows.groups
         )
     ]
     write_lines(file, select(messages, _file_order(parts)))
@@ -63,7 +63,7 @@ def _write_table(write: Callable[[Table], None], models: Mapping[str, ModelConfi
 
 
 def _table(part: Predicted, passthrough: Sequence[str]) -> Table:
-    name, estimator, events, out, source = part
-    fields = predictions.columns(name, estimator, events.ids, events.rows.y, out, source, events.rows.groups)
+    name, engine, events, out, source = part
+    fields = predictions.columns(name, engine, events.ids, events.rows.y, out, source, events.rows.groups)
     copies = passthrough_columns(passthrough, events.passthrough or ())
     return flatten(fields | {"held": predictions.held_reasons(out)} | copies, len(out))

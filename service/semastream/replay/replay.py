@@ -12,7 +12,7 @@ from semastream.files.job import Job
 from semastream.files.rejections import RejectedRow
 from semastream.files.survey import Report
 from semastream.replay.prediction_files import Predicted, PredictionWriter
-from semastream_models.runtime import HELD, MISSING_TRAIT, Engine, Floats, Rows, Summary, ValueReason
+from semastream_models.runtime import Applied, Engine, Rows, Summary, ValueReason
 
 _TRACE_POINTS = 200
 
@@ -41,40 +41,41 @@ class Replay:
             self._between_points = self._between_points or max(rows_in_file // _TRACE_POINTS, 1)
             for name, engine in self.engines.items():
                 events = decoded.events.get(name) or _no_events(engine)
-                out = self._traced(name, events, block) if self._tracing else self._apply(name, events, block)
-                if write is not None:
-                    parts.append(self._predicted(name, events, out, block))
+                for part in self._split(events):
+                    applied = self._apply(name, part, block)
+                    if write is not None:
+                        parts.append(self._predicted(name, part, applied, block))
             if write is not None:
                 write(parts)
             report(block.share_read)
 
-    def _apply(self, name: str, events: Events, block: Block) -> Floats:
+    def _split(self, events: Events) -> list[Events]:
+        """Into the events between each two points of a trace."""
+        if not self._tracing:
+            return [events]
+        size = len(events.positions)
+        return list(map(events.take, np.array_split(np.arange(size), max(size // self._between_points, 1))))
+
+    def _apply(self, name: str, events: Events, block: Block) -> Applied:
         engine, source, lines = self.engines[name], self._job.source, block.lines[events.positions]
-        out = engine.apply(
+        applied = engine.apply(
             events.ids, events.rows, sources=lambda row: {"file": source.path.name, source.position: int(lines[row])}
         )
-        lacking = np.flatnonzero(out[:, HELD] <= MISSING_TRAIT).tolist()
         self._job.rejected.add(
-            RejectedRow(int(lines[row]), ValueReason.MISSING_FIELD, engine.fault(out[row, HELD]), (name,))
-            for row in lacking
+            RejectedRow(int(lines[row]), ValueReason.MISSING_FIELD, fault, (name,))
+            for row, fault in applied.faults.items()
         )
-        self._job.accepted[name] -= len(lacking)
-        return out
+        self._job.accepted[name] -= len(applied.faults)
+        if self._tracing and len(lines):
+            score = predictions.Score.of(applied.rows.y, applied.out, engine.spec.family)
+            self.traces[name].append(TracePoint(engine.summary(), score))
+        return applied
 
-    def _traced(self, name: str, events: Events, block: Block) -> Floats:
-        engine, outs, size = self.engines[name], [], len(events.positions)
-        for rows in np.array_split(np.arange(size), max(size // self._between_points, 1)):
-            outs.append(out := self._apply(name, part := events.take(rows), block))
-            if size:
-                score = predictions.Score.of(part.rows.y, out, engine.spec.family)
-                self.traces[name].append(TracePoint(engine.summary(), score))
-        return np.concatenate(outs)
-
-    def _predicted(self, name: str, events: Events, out: Floats, block: Block) -> Predicted:
-        due, source = np.flatnonzero(~events.rows.forget & (out[:, HELD] >= 0)), self._job.source
+    def _predicted(self, name: str, events: Events, applied: Applied, block: Block) -> Predicted:
+        due, source = np.flatnonzero(applied.predicted), self._job.source
         events = events.take(due)
         where: predictions.Source = {"file": source.path.name, source.position: block.lines[events.positions]}
-        return Predicted(name, self.engines[name].estimator, events, out[due], where)
+        return Predicted(name, self.engines[name], events, applied.out[due], where)
 
 
 def _no_events(engine: Engine) -> Events:

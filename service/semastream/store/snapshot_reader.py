@@ -49,7 +49,7 @@ class SnapshotReader:
             self._load_shard(shard, snapshot)
         if self.engine.origin is not None:
             if not (self.engine.estimator.frozen and getattr(self.engine.spec.options, "start", None)):
-                self.table.params[:] = self.codec.params(max(snapshots.values(), key=lambda each: each.seen))
+                self.table.load_params(self.codec.params(max(snapshots.values(), key=lambda each: each.seen)))
             self.engine.solve()
 
     def refresh(self) -> bool:
@@ -108,7 +108,7 @@ class SnapshotReader:
             raise RetriableError(f"another worker has given {self.name} another origin, after Redis lost the first")
 
     def _load_shard(self, shard: int, snapshot: Snapshot) -> None:
-        self.table.sums[shard] = self.codec.sums(snapshot)
+        self.table.load_sums(shard, self.codec.sums(snapshot))
         self._load_pages(shard, snapshot)
 
     def _load_pages(self, shard: int, snapshot: Snapshot) -> None:
@@ -165,7 +165,7 @@ class SnapshotReader:
             yield ids, self._decode(shard, ids, list(stored.values()))
 
     def _place(self, slots: Ints, records: Records) -> None:
-        self.table.records[slots] = records.numbers
+        self.table.load_records(slots, records.numbers)
         self.table.load_attachments(slots, records.attachments)
 
     def _decode(self, shard: int, ids: Iterable[str], stored: Sequence[bytes]) -> Records:

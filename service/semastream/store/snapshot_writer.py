@@ -131,7 +131,7 @@ class SnapshotWriter:
         owned.pages = with_checksums(owned.pages, pages)
         occupied = table.occupied(slots)
         kept, erased = slots[occupied], table.ids[slots[~occupied]].tolist()
-        records = Records(table.records[kept], table.dump_attachments(kept))
+        records = Records(table.dump_records(kept), table.dump_attachments(kept))
         return _Copy(shard, tokens, self._snapshot(shard, owned), table.ids[kept], records, pages, erased)
 
     def _snapshot(self, shard: int, owned: _Owned) -> Snapshot:

@@ -17,7 +17,7 @@ from semastream.config import Config
 from semastream.errors import RetriableError
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import HELD, TRAITS_ONLY, InvalidEventError, Summary, ValueReason
+from semastream_models.runtime import InvalidEventError, Summary, ValueReason
 
 _STRANGER = "?"  # stands in for an id, and is never looked up
 
@@ -76,18 +76,17 @@ class Lookups:
         for rejection in decoded.rejections:
             raise InvalidEventError(rejection.reason, rejection.detail)
         _, ids, rows, passthrough, *_ = decoded.events[name]
+        if not rows.is_event[0]:
+            raise InvalidEventError(ValueReason.MISSING_FIELD, "the event has nothing but remembered fields")
         unobserved = np.full(1, np.nan)
         with self._open(name) as stored:
             known = [] if ids is None or anonymous else ids
             stored.load(known)
-            out, estimator = stored.engine.predict(ids, rows), stored.engine.estimator
-            if (code := out[0, HELD]) < 0:
-                detail = (
-                    "the event has nothing but remembered fields" if code == TRAITS_ONLY else stored.engine.fault(code)
-                )
-                raise InvalidEventError(ValueReason.MISSING_FIELD, detail)
+            out, _, faults, _ = stored.engine.predict(ids, rows)
+            for fault in faults.values():
+                raise InvalidEventError(ValueReason.MISSING_FIELD, fault)
             (encoded,) = predictions.encode(
-                name, estimator, known or None, unobserved, out, {}, passthrough, rows.groups
+                name, stored.engine, known or None, unobserved, out, {}, passthrough, rows.groups
             )
             return msgspec.json.decode(encoded, type=dict[str, msgspec.Raw]) | _staleness(stored)
 

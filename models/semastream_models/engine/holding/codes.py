@@ -1,14 +1,9 @@
-"""What the column HELD says about a row. It is zero for an ordinary event, and negative if there is no prediction."""
+"""What the column HELD says about a row. It is zero for an ordinary event."""
 
 from semastream_models.engine.holding.histograms import OWN_RESIDUAL, TIME_STEP
 from semastream_models.state.arrays import HELD_REASONS
 
 RESPONSE, COVARIATE, TIME = range(1, 1 + len(HELD_REASONS))
-
-TRAITS_ONLY = -1
-"""The event only updated its individual's remembered traits."""
-MISSING_TRAIT = -2
-"""This code and all below it: the event lacks a trait, and changed nothing. `Engine.fault` explains each."""
 
 
 def reason_of(column: int) -> int:

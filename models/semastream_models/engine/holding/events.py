@@ -9,13 +9,13 @@ import numpy as np
 from semastream_models.engine.holding.histograms import NO_COLUMN
 from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.spec.rows import Rows
+from semastream_models.spec.rows import Operation, Rows
 
 Sources = Callable[[int], Mapping[str, Any] | None]
 """Where a row came from, as a few JSON values. It is asked only about rows that are kept."""
 
 
-class Events(NamedTuple):
+class EventBatch(NamedTuple):
     """A batch with all that is known about it."""
 
     ids: Sequence[str] | None
@@ -24,23 +24,32 @@ class Events(NamedTuple):
     sources: Sources | None = None
 
     @staticmethod
-    def of(kept: Sequence["KeptEvent"]) -> "Events":
+    def of(kept: Sequence["KeptEvent"]) -> "EventBatch":
         """At least one kept event as a batch."""
         y, time, weight, offset = np.array([(e.y, e.time, e.weight, e.offset) for e in kept]).T.copy()
         values, groups = np.array([e.values for e in kept]), np.array([e.groups for e in kept], dtype=object)
-        rows = Rows(values, y, time, np.zeros(len(kept), np.bool_), weight, offset, groups)
+        rows = Rows(
+            values,
+            y,
+            time,
+            np.full(len(kept), Operation.OBSERVE, dtype=np.int64),
+            weight,
+            offset,
+            groups,
+            np.zeros(len(kept)),
+        )
         ids = [event.id for event in kept if event.id is not None]
         shards = np.array([event.shard for event in kept], dtype=np.int64)
-        return Events(ids or None, rows, shards, lambda row: kept[row].source)
+        return EventBatch(ids or None, rows, shards, lambda row: kept[row].source)
 
     def believe(self, runner: Runner) -> Floats:
         return runner.believe(self.rows, runner.slots(self.ids, self.shards), self.shards)
 
-    def take(self, which: slice | Ints) -> "Events":
+    def take(self, which: slice | Ints) -> "EventBatch":
         positions, sources = np.arange(len(self.shards))[which], self.sources
         ids = None if self.ids is None else list(map(self.ids.__getitem__, positions.tolist()))
         shifted = None if sources is None else lambda row: sources(int(positions[row]))
-        return Events(ids, self.rows.take(which), self.shards[which], shifted)
+        return EventBatch(ids, self.rows.take(which), self.shards[which], shifted)
 
     def keep(self, row: int, order: int) -> "KeptEvent":
         rows = self.rows

@@ -1,11 +1,12 @@
 """Decides for each event whether it is learned or held, and judges held events again."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from semastream_models.engine.holding import evidence
-from semastream_models.engine.holding.events import Events, KeptEvent
+from semastream_models.engine.holding.events import EventBatch, KeptEvent
 from semastream_models.engine.holding.evidence import Population, grouped
 from semastream_models.engine.holding.first_scales import scales_from_events, scales_from_sums
 from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, TIME_STEP
@@ -15,6 +16,7 @@ from semastream_models.engine.holding.store import HeldStore
 from semastream_models.engine.holding.warm_up import WarmUp, medians, sound_events
 from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.spec.rows import Operation
 from semastream_models.state.arrays import CLOCK, HELD, INDIVIDUALS, NO_SLOT, PREDICTED, SEEN, UPDATED, N
 
 # The evidence is the events held while the last _RECENT were learned, within these bounds on their number.
@@ -36,6 +38,7 @@ class Guard:
     def __init__(self, runner: Runner) -> None:
         self._runner, options = runner, runner.spec.options
         self.store = HeldStore(runner.spec, runner.table)
+        self.believed: Counter[tuple[str, str]] = Counter()
         self._warm_up = WarmUp(runner.spec, self.store)
         self._scales = self.store.scales
         self._active = options.outliers == "hold" and not options.sequential
@@ -49,7 +52,7 @@ class Guard:
         counts = self._runner.table.sums[:, : SEEN + 1].sum(axis=0).tolist()
         return Population(counts[SEEN], counts[INDIVIDUALS])
 
-    def apply(self, events: Events, slots: Ints) -> Floats:
+    def apply(self, events: EventBatch, slots: Ints) -> Floats:
         if self._warming_up:
             first = self._warm_up.apply(events, slots)
             if not self._warm_up.over or np.isnan(events.rows.y).all():
@@ -74,7 +77,7 @@ class Guard:
     def _end_warm_up(self, warm_up: WarmUp) -> None:
         """Learn the early events that look sound, and judge the others by the scales that those give."""
         runner, sound = self._runner, sound_events(self.store.early(), self._scales)
-        events, own = Events.of(sound), self._own(sound)
+        events, own = EventBatch.of(sound), self._own(sound)
         self._scales.set_centre(medians(inputs_of(events.rows)))
         if runner.source is None and runner.origin is None:
             scales_from_events(runner, self._scales, events.rows, warm_up.hand_over(runner, events))
@@ -82,7 +85,7 @@ class Guard:
             if runner.origin is None:
                 runner.agree_origin(np.array([*sound[0].values, sound[0].y]))
             if own:
-                ids, rows, shards, _ = Events.of(own)
+                ids, rows, shards, _ = EventBatch.of(own)
                 scales_from_events(runner, self._scales, rows, runner.run(rows, runner.slots(ids, shards), shards))
         self._update_limits()
         self._judge_early([event for event in self._take_early() if event not in sound])
@@ -95,7 +98,7 @@ class Guard:
         self._notice_losses()
         self._judge_early(self._take_early())
         if not self._active and (held := self._own(self.store.held())):
-            events = Events.of(held)
+            events = EventBatch.of(held)
             self.store.remove(held, self._runner.slots(events.ids, events.shards))
             events.believe(self._runner)
 
@@ -109,32 +112,32 @@ class Guard:
 
     def _take_early(self) -> list[KeptEvent]:
         if early := self._own(self.store.early()):
-            events = Events.of(early)
+            events = EventBatch.of(early)
             self.store.remove_early(early, self._runner.slots(events.ids, events.shards))
         return early
 
     def _judge_early(self, early: Sequence[KeptEvent]) -> None:
         if not early:
             return
-        events = Events.of(early)
+        events = EventBatch.of(early)
         if self._active:
             self._judge(events, self._runner.slots(events.ids, events.shards))
         else:
             events.believe(self._runner)
 
-    def _judge(self, events: Events, slots: Ints) -> Floats:
+    def _judge(self, events: EventBatch, slots: Ints) -> Floats:
         judge = Judge(self._runner, self._scales, events, slots)
         while not judge.done:
             if (column := judge.advance(self._scales.next_review - self._scales.events)) != NO_COLUMN:
                 self._hold(events, judge, column)
-            elif events.rows.forget[judge.row - 1]:
+            elif events.rows.operation[judge.row - 1] == Operation.FORGET:
                 self.store.forget(int(slots[judge.row - 1]))
                 self._notice_losses()
             if self._scales.events >= self._scales.next_review:
                 self._review()
         return judge.out
 
-    def _hold(self, events: Events, judge: Judge, column: int) -> None:
+    def _hold(self, events: EventBatch, judge: Judge, column: int) -> None:
         """Keep the row that was just found wild, and see whether it completes the evidence for something real."""
         row, population = judge.row - 1, self._population
         event, slot = events.keep(row, self.store.next_order()), int(judge.slots[row])
@@ -210,7 +213,7 @@ class Guard:
         """Learn those that pass now, if their shards are this worker's. Returns them, with their rows of output."""
         if not (held := self._own(held)):
             return {}
-        events = Events.of(held)
+        events = EventBatch.of(held)
         slots = self._runner.slots(events.ids, events.shards)
         judge = Judge(self._runner, self._scales, events, slots, belief or Belief(weight=1.0))
         while not judge.done:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream_models.engine.holding.codes import reason_of
-from semastream_models.engine.holding.events import Events, KeptEvent
+from semastream_models.engine.holding.events import EventBatch, KeptEvent
 from semastream_models.engine.holding.histograms import (
     NO_COLUMN,
     OWN_RESIDUAL,
@@ -37,7 +37,7 @@ class Judge:
     """One pass over a batch."""
 
     def __init__(
-        self, runner: Runner, scales: Scales, events: Events, slots: Ints, belief: Belief | None = None
+        self, runner: Runner, scales: Scales, events: EventBatch, slots: Ints, belief: Belief | None = None
     ) -> None:
         self._runner, self._scales, self._rows, self._belief = runner, scales, events.rows, belief or Belief()
         self.slots = slots

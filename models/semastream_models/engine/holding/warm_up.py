@@ -7,13 +7,14 @@ from itertools import compress
 import numpy as np
 
 from semastream_models.engine.holding.codes import reason_of
-from semastream_models.engine.holding.events import Events, KeptEvent
+from semastream_models.engine.holding.events import EventBatch, KeptEvent
 from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, Y, column_at, tail_limit
 from semastream_models.engine.holding.scales import CONSTANT_LIMIT, Scales, inputs_of
 from semastream_models.engine.holding.store import HeldStore
 from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.rows import Operation
 from semastream_models.state.arrays import HELD, Batch
 
 EARLY_EVENTS = 64
@@ -30,7 +31,7 @@ def wild_columns(early: Sequence[KeptEvent], scales: Scales) -> Ints:
     wild = np.full(len(early), NO_COLUMN)
     if len(early) < _FEWEST_TO_JUDGE:
         return wild
-    rows = Events.of(early).rows
+    rows = EventBatch.of(early).rows
     columns = np.column_stack([inputs_of(rows), rows.time])
     centres = medians(columns)
     # A wild covariate or time explains a wild response, so it comes later and has the last word.
@@ -84,10 +85,10 @@ class WarmUp:
         if self._runner is None or self._version != self._store.early_version:
             self._runner, self._version = Runner(self._spec, len(self._store.shards), 16), self._store.early_version
             self._learned = sound_events(self._store.early(), self._store.scales)
-            self._outs = [Events.of(self._learned).believe(self._runner)] if self._learned else []
+            self._outs = [EventBatch.of(self._learned).believe(self._runner)] if self._learned else []
         return self._runner
 
-    def hand_over(self, runner: Runner, sound: Events) -> Batch:
+    def hand_over(self, runner: Runner, sound: EventBatch) -> Batch:
         """Give the provisional model to a runner that has all shards in memory, which saves learning them again."""
         provisional = self.runner
         runner.become_copy(provisional, provisional.table.learned_slots())
@@ -96,14 +97,14 @@ class WarmUp:
         runner.log(sound.rows, batch, slice(None))
         return batch
 
-    def apply(self, events: Events, slots: Ints) -> Floats:
+    def apply(self, events: EventBatch, slots: Ints) -> Floats:
         """The predictions for as many rows as belong to the warm-up."""
         rows, start, parts = events.rows, 0, []
         for row in np.flatnonzero(rows.forget | ~np.isnan(rows.y)).tolist():
             if row > start:
                 parts.append(self._predict(events.take(slice(start, row))))
             event, start = events.take(slice(row, row + 1)), row + 1
-            if rows.forget[row]:
+            if rows.operation[row] == Operation.FORGET:
                 parts.append(self._predict(event))
                 self._store.forget(int(slots[row]))
                 continue
@@ -112,14 +113,14 @@ class WarmUp:
                 return np.concatenate(parts)
         return np.concatenate([*parts, self._predict(events.take(slice(start, None)))])
 
-    def _predict(self, events: Events) -> Floats:
+    def _predict(self, events: EventBatch) -> Floats:
         runner = self.runner
         slots = runner.slots(events.ids, events.shards)
         out = runner.believe(events.rows, slots, events.shards)
         runner.tidy(slots)
         return out
 
-    def _learn(self, event: Events, slot: int) -> Floats:
+    def _learn(self, event: EventBatch, slot: int) -> Floats:
         runner, kept = self.runner, event.keep(0, self._store.next_order())
         self._store.add_early(kept, slot)
         early = self._store.early()

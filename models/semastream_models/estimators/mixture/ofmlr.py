@@ -47,6 +47,8 @@ def _as_tuple(classes: object) -> object:
 
 
 class OfmlrOptions(Options):
+    can_drift = False
+
     adjustable: ClassVar[frozenset[str]] = Options.adjustable | {"learn_rate", "learn_rate_decay", "window"}
 
     method: Literal["default", "paper"] = "default"
