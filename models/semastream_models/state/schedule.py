@@ -1,6 +1,6 @@
 """When the parameters are solved again, and which records are swept then."""
 
-from semastream_models.numeric.jit import Ints, lean_kernel
+from semastream_models.numeric.jit import Ints, jit_inline, lean_kernel
 from semastream_models.state.arrays import FREE, INFORMATION_GROWTH, PENDING, SOLVED_AT, SWEEP_CURSOR, N, State
 from semastream_models.state.decay import Decay, events_seen, latest_clock
 
@@ -16,10 +16,18 @@ def parameter_update_is_due(decay: Decay, state: State) -> bool:
     """Whether enough has been learned, or has decayed, to solve the parameters again."""
     params = state.params
     lost = decay.rate * (latest_clock(state.sums) - params[SOLVED_AT]) if decay.rate > 0.0 else 0.0
-    growth = max(params[INFORMATION_GROWTH], lost) / UPDATE_GROWTH
+    # A fixed population soon adds no information on β, but the variances still learn from every event.
+    seen = events_seen(state.sums)
+    growth = max(params[INFORMATION_GROWTH], lost, params[PENDING] / max(seen, 1.0)) / UPDATE_GROWTH
     if growth < 1.0:
         return bool(params[PENDING] >= MAX_UPDATE_GAP)
-    return bool(growth >= 5.0 or growth * events_seen(state.sums) >= _SETTLED)
+    return bool(growth >= 5.0 or growth * seen >= _SETTLED)
+
+
+@jit_inline
+def surprise(state: State, residual: float) -> float:
+    """The share by which an event with this standardised residual grows the squared errors that were expected."""
+    return residual * residual / (events_seen(state.sums) + 1.0)
 
 
 @lean_kernel
