@@ -9,8 +9,7 @@ from scipy import special, stats
 
 from semastream_models.families.arrays import evaluate, log_normaliser
 from semastream_models.families.binomial import BINOMIAL
-from semastream_models.families.negative_binomial import NEGATIVE_BINOMIAL
-from semastream_models.families.poisson import POISSON
+from semastream_models.families.counts import NEGATIVE_BINOMIAL, POISSON
 from semastream_models.numeric.jit import kernel
 
 LIKELIHOODS = {family.name: family for family in (BINOMIAL, POISSON, NEGATIVE_BINOMIAL)}
@@ -84,7 +83,7 @@ def test_a_site_moves_the_belief_as_the_response_does(family):
 def test_the_interval_of_a_count_covers_95_per_cent_and_little_more(alpha):
     normal = stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000))
     for mean, variance in itertools.product((-4.0, -1.0, 0.0, 1.0, 3.0, 8.0), (0.0, 0.1, 1.0, 4.0)):
-        lower, upper = compiled("poisson")(0.0, 1.0, mean, variance, alpha)[1]
+        lower, upper = compiled("negative_binomial" if alpha else "poisson")(0.0, 1.0, mean, variance, alpha)[1]
         mu = np.exp(mean + np.sqrt(variance) * normal)
         counts = stats.nbinom(1 / alpha, 1 / (1 + alpha * mu)) if alpha else stats.poisson(mu)
         assert (counts.cdf(upper) - counts.cdf(lower - 1)).mean() > 0.94

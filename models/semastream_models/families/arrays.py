@@ -1,52 +1,47 @@
-"""A family's log density over arrays, for the refits."""
+# mypy: ignore-errors
+"""The forms with a single dispersion, which the crossed kernel still takes."""
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from semastream_models.families.base import Likelihood
-from semastream_models.numeric.jit import Floats, batch_kernel
+from semastream_models.families.counts import evidence_of
+from semastream_models.families.quadrature import Site, matcher, tilter
+from semastream_models.numeric.jit import jit
+
+
+def evaluate(likelihood, y, weight, eta, dispersion):
+    return likelihood.evaluate(y, weight, eta, np.array([float(dispersion)]))[:3]
+
+
+def log_normaliser(likelihood, y, weight, dispersion):
+    return likelihood.normaliser(y, weight, np.array([float(dispersion)]))
 
 
 @cache
-def _evaluator(likelihood: Likelihood) -> Callable[[Floats, Floats, Floats, float, Floats], None]:
-    density = likelihood.density
+def former(family):
+    mean_of, spread, has_theta, tilt = family.mean, family.spread, family.has_theta, tilter(family.density)
+    site_of = matcher(family.density, family.log_normaliser) if has_theta else family.site
 
-    @batch_kernel
-    def run(y: Floats, weight: Floats, eta: Floats, dispersion: float, out: Floats) -> None:
-        for row in range(eta.shape[0]):
-            for node in range(eta.shape[1]):
-                at = density(y[row], eta[row, node], dispersion)
-                out[0, row, node] = weight[row] * at.value
-                out[1, row, node] = weight[row] * at.slope
-                out[2, row, node] = weight[row] * at.curvature
+    @jit
+    def match(y, weight, mean, variance, dispersion):
+        own = (dispersion,)
+        site, evidence = site_of(y, weight, mean, variance, own, own), (0.0, 0.0)
+        if has_theta:
+            evidence = evidence_of(y, weight, tilt(y, weight, mean, variance, own), dispersion)
+        return Site(site.precision, site.response, site.constant, evidence[0], evidence[1])
 
-    return run
+    @jit
+    def expected(mean, variance):
+        return mean_of(mean, variance, (0.0,))
 
+    @jit
+    def interval(weight, mean, variance, dispersion):
+        found = spread(0.0, weight, 0.5, mean, variance, (dispersion,))
+        return found.lower, found.upper
 
-@cache
-def _normaliser(likelihood: Likelihood) -> Callable[[Floats, Floats, float], float]:
-    of_one = likelihood.log_normaliser
+    @jit
+    def residual(y, weight, mean, variance, dispersion):
+        return spread(y, weight, 0.5, mean, variance, (dispersion,)).residual
 
-    @batch_kernel
-    def run(y: Floats, weight: Floats, dispersion: float) -> float:
-        total = 0.0
-        for row in range(len(y)):
-            total += of_one(y[row], weight[row], dispersion)
-        return total
-
-    return run
-
-
-def evaluate(likelihood: Likelihood, y: Floats, weight: Floats, eta: Floats, dispersion: float) -> Floats:
-    """The weighted value, slope and curvature, stacked. `eta` has a row for each y, and any number of columns."""
-    out = np.empty((3, *eta.shape))
-    y, weight, eta = map(np.ascontiguousarray, (y, weight, eta))
-    _evaluator(likelihood)(y, weight, eta, float(dispersion), out)
-    return out
-
-
-def log_normaliser(likelihood: Likelihood, y: Floats, weight: Floats, dispersion: float) -> float:
-    """What the values of `evaluate` lack to add up to the log-likelihood."""
-    return _normaliser(likelihood)(np.ascontiguousarray(y), np.ascontiguousarray(weight), float(dispersion))
+    return match, expected, interval, residual

@@ -92,7 +92,7 @@ def exact_reviser(family: Likelihood) -> Callable[[KernelLayout, Floats, Params,
             population = dot(params.beta, columns)
             for node in range(NODES if event[WEIGHT] else 0):
                 eta = population + columns[layout.z[0]] * (centre + deviation * _GRID[node])
-                at = density(event[Y], eta + event[OFFSET], params.dispersion[0])
+                at = density(event[Y], eta + event[OFFSET], params.dispersion)
                 heights[node] += share * (
                     event[WEIGHT] * at.value + event[PRECISION] * (event[RESPONSE] - eta) ** 2 / 2
                 )
