@@ -29,7 +29,7 @@ from semastream_models.simulate import condition
 from tests.servers.redis import Redis
 
 ROOT, BATCH, ROUNDS, INDIVIDUALS = Path(__file__).parents[1], 10_000, 15, 100_000
-_BACKEND = "numeric/numba_backend.py"
+_BACKEND, _HOOKS = "numeric/numba_backend.py", "numeric/numba_hooks.py"
 _SLICES = """
     if twin.__name__ == "split":
         @numba.extending.overload(twin, inline="always")
@@ -40,13 +40,14 @@ _SLICES = """
     return intrinsic("""
 # For each variant, its edits: a file, the text that it has, and the text to put there.
 EDITS = {
-    "pipeline": [(_BACKEND, '"pipeline_class": _CompactCompiler,', "")],
-    "reference counts": [(_BACKEND, "_nrt=allocates", "_nrt=True"), (_BACKEND, "_nrt=False", "_nrt=True")],
+    "pipeline": [(_HOOKS, '"pipeline_class": _CompactCompiler,', "")],
+    "reference counts": [(_HOOKS, "_nrt=allocates", "_nrt=True"), (_HOOKS, "_nrt=False", "_nrt=True")],
     "vectors": [
         (_BACKEND, "ir.DoubleType(), 8)", "ir.DoubleType(), 1)"),
         ("numeric/simd.py", "LANES = 8", "LANES = 1"),
     ],
     "split": [(_BACKEND, "\n    return intrinsic(", _SLICES)],
+    "hooks": [(_BACKEND, "HOOKS = _find_hooks()", "HOOKS = None")],
     "generic CPU": [],
 }
 

@@ -1,150 +1,45 @@
-"""Everything that depends on numba's internals: the compiler pipeline, the cache on disk, and the intrinsics.
+"""Compiling with numba, and the intrinsics. Each has a twin in plain Python, under the same name in simd.py.
 
-Each intrinsic has a twin in plain Python, under the same name in simd.py, which says what it does.
+Kernels are compiled through numba_hooks.py where this numba has all that it needs, unless NUMBA_PRIVATE_HOOKS is 0.
+Otherwise only numba's documented interface is used, which gives the same results more slowly.
 """
 
 import hashlib
+import logging
+import os
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import Any
 
 import numba
 from llvmlite import ir
-from numba import types
-from numba.core import caching, cgutils, config
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import register_pass
-from numba.core.lowering import Lower
-from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
-from numba.core.typed_passes import NativeLowering
+from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
-from numba.misc.appdirs import AppDirs
 
-from semastream_models.numeric.source_digest import source_digest
+from semastream_models.numeric.source_digest import package_digest, source_digest
 
 Function = Callable[..., Any]
 
-
-class _CompactLower(Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        self.function.attributes.add("optsize")
-
-
-class _PartLibrary(JITCodeLibrary):
-    """A part is optimised and turned into machine code only within the kernels that link it, and not also by itself."""
-
-    @property
-    def codegen(self) -> Any:
-        """Numba ends by writing to a variable in the machine code, of which there is none."""
-        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _CompactLowering(NativeLowering):
-    _name = "compact_lowering"
-    lowering_class = _CompactLower
-
-    def run_pass(self, state: Any) -> Any:
-        if state.flags.no_cpython_wrapper:
-            state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
-        return super().run_pass(state)
-
-
-class _CompactCompiler(CompilerBase):
-    """Numba's usual pipeline, with LLVM told to keep the code small.
-
-    The loops here run a handful of times. Unrolled and vectorised they are no faster, and take far longer to compile.
-    """
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_CompactLowering if step is NativeLowering else step, name) for step, name in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
 _OPTIONS = {
-    "pipeline_class": _CompactCompiler,
     "error_model": "numpy",
     # The flags that assume finite values stay off: NaN marks a missing response.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-    "no_cfunc_wrapper": True,
 }
 
 
-class _Locator(caching._CacheLocator):
-    """Names a kernel's files after all the source that goes into it. Numba's own locators look at one file only."""
-
-    def __init__(self, function: Function) -> None:
-        self._py_file = function.__code__.co_filename
-        self._digest = source_digest(function, Path(__file__).read_text("utf-8"), str(config.BOUNDSCHECK))
-
-    @classmethod
-    def from_function(cls, function: Function, _: str) -> "_Locator":
-        return cls(function)
-
-    def get_cache_path(self) -> str:
-        return str(config.CACHE_DIR or AppDirs(appname="semastream", appauthor=False).user_cache_dir)
-
-    def get_source_stamp(self) -> str:
-        return self._digest
-
-    get_disambiguator = get_source_stamp
+def _find_hooks() -> ModuleType | None:
+    if os.environ.get("NUMBA_PRIVATE_HOOKS") == "0":
+        return None
+    try:
+        from semastream_models.numeric import numba_hooks
+    except (ImportError, AttributeError) as error:
+        logging.getLogger(__name__).warning("kernels are slower with numba %s: %s", numba.__version__, error)
+        return None
+    return numba_hooks
 
 
-class _Files(caching.FunctionCache):
-    class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = (_Locator,)
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """The file's name covers the closure. Numba's own key pickles it, which differs from process to process."""
-        return signature, codegen.magic_tuple()
-
-
-class _Cache(caching.NullCache):
-    """Opened on first use, when all that the kernel calls has been defined. It works in a read-only folder too."""
-
-    def __init__(self, function: Function) -> None:
-        self._function = function
-
-    @cached_property
-    def _files(self) -> _Files:
-        return _Files(self._function)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # An index also lists the types of other releases' arguments, which may no longer be importable.
-        with suppress(OSError, ImportError, AttributeError):
-            # Numba's public method first imports all that compiling needs. Machine code needs only the runtime.
-            rtsys.initialize(context)
-            return self._files._load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError, ImportError, AttributeError):
-            self._files.save_overload(signature, compiled)
-
-
-class _Part(CPUDispatcher):
-    def __call__(self, *arguments: object) -> NoReturn:
-        raise TypeError(f"only kernels can call {self.__name__}: to compile faster, it has no wrapper for Python")
+HOOKS = _find_hooks()
 
 
 def _name_closure(function: Function) -> Function:
@@ -156,19 +51,33 @@ def _name_closure(function: Function) -> Function:
 
 
 def compile_kernel(function: Function, *, allocates: bool, nogil: bool = False) -> Any:
-    dispatcher = numba.njit(_nrt=allocates, nogil=nogil, **_OPTIONS)(_name_closure(function))
-    dispatcher._cache = _Cache(function)
-    return dispatcher
+    options = _OPTIONS | {"nogil": nogil}
+    if HOOKS:
+        return HOOKS.compile_kernel(_name_closure(function), allocates=allocates, **options)
+    # Numba looks only at the kernel's own file to see whether its cache is stale, and names the cache as the function.
+    # What the kernel calls may not be defined yet, so the name covers whole packages.
+    packages = package_digest(function.__module__), package_digest(__name__)
+    _name_closure(function).__qualname__ += "_" + source_digest(function, packages, config.BOUNDSCHECK)
+    try:
+        return _pickled_as_name(numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder can be written
+        return numba.njit(**options)(function)
 
 
-def compile_part(function: Function, **options: bool) -> Any:
-    dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS | options)(_name_closure(function))
-    dispatcher.__class__ = _Part
-    return dispatcher
+def compile_part(function: Function, **own: bool) -> Any:
+    if HOOKS:
+        return HOOKS.compile_part(_name_closure(function), **_OPTIONS | own)
+    return _pickled_as_name(numba.njit(**_OPTIONS | own)(_name_closure(function)))
 
 
 def inline_before_typing(function: Function) -> Any:
-    return numba.njit(inline="always")(function)
+    return _pickled_as_name(numba.njit(inline="always")(function))
+
+
+def _pickled_as_name(dispatcher: Any) -> Any:
+    """Numba's cache knows a closure by the pickle of what it holds, and pickles a dispatcher with a random id."""
+    dispatcher.__reduce_ex__ = lambda _: (str, (dispatcher.__qualname__,))
+    return dispatcher
 
 
 def compile_intrinsic(twin: Function) -> Any:

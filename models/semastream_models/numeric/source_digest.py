@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 
-def source_digest(kernel: Callable[..., Any], *salts: str) -> str:
+def source_digest(kernel: Callable[..., Any], *salts: object) -> str:
     """Covers the file of each function and class that the kernel leads to, and the value of each constant."""
     packages = {kernel.__module__.partition(".")[0], __name__.partition(".")[0]}
     digest = hashlib.blake2b(repr(salts).encode(), digest_size=10)
@@ -34,6 +34,18 @@ def source_digest(kernel: Callable[..., Any], *salts: str) -> str:
                 digest.update(value.__qualname__.encode() + _source_of(value.__module__))
                 waiting += _references(value)
     return digest.hexdigest()
+
+
+def package_digest(module: str) -> bytes:
+    """Covers every file of the package that a module is in."""
+    return _digest_of_package(module.partition(".")[0])
+
+
+@cache
+def _digest_of_package(package: str) -> bytes:
+    folders = getattr(sys.modules.get(package), "__path__", ())
+    files = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
+    return hashlib.blake2b(b"".join(file.read_bytes() for file in files)).digest()
 
 
 @cache
