@@ -39,7 +39,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: worker
-          image: semastream:0.2.0
+          image: semastream:0.3.0
           envFrom:
             - secretRef: { name: semastream }
           ports:
@@ -83,5 +83,7 @@ metadata:
   name: semastream
 spec:
   maxUnavailable: 1
+  # While Kafka or Redis is away no worker is ready, and the budget would otherwise block every node's drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: { app.kubernetes.io/name: semastream }
