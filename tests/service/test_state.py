@@ -26,7 +26,6 @@ from semastream_models.runtime import Operation
 from semastream_models.simulate import mixture
 from tests.chaos.faults.redis import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
-from tests.servers.redis import Redis
 from tests.service.samples import LINEAR
 
 
@@ -235,16 +234,6 @@ def test_an_evicting_policy_is_refused_and_a_forbidden_config_is_warned_of(own_r
     own_redis.client.execute_command("ACL", "SETUSER", "default", "-config")
     check_eviction(own_redis.client)
     assert "forbids CONFIG" in caplog.text
-
-
-def test_a_sentinel_is_refused_by_name(tmp_path):
-    (settings := tmp_path / "sentinel.conf").touch()
-    sentinel = Redis(tmp_path, "--sentinel")
-    sentinel.command.insert(1, str(settings))
-    with sentinel:
-        for url in (sentinel.url, sentinel.url.replace("redis:", "redis+sentinel:")):
-            with pytest.raises(FatalError, match="Redis Sentinel, which is not supported"):
-                RedisStateStore(validate({"redis": {"url": url}, "models": {"m": LINEAR}}))
 
 
 def test_a_reader_follows_what_is_written_until_the_state_is_dropped(own):

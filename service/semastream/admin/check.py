@@ -8,7 +8,7 @@ from semastream.codec.events.decoder import connect_registry
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.kafka.topics import Topics
-from semastream.store.connection import check_eviction
+from semastream.store.connection import check_eviction, refused_commands
 from semastream.store.redis_store import RedisStateStore
 from semastream.worker.catalogue import Catalogue
 from semastream.worker.proposal import propose
@@ -31,7 +31,7 @@ def check(config: Config) -> Iterator[Result]:
     yield from own
     kafka = list(_run("kafka", _kafka, config))
     yield from kafka
-    redis = list(_run("redis", _redis, config))
+    redis = list(_run("redis", check_redis, config))
     yield from redis
     if all(result.status != "FAIL" for result in own + kafka + redis):
         yield from _run("state", _state, config)
@@ -67,11 +67,17 @@ def _kafka(config: Config) -> _Lines:
         yield "ok", f"serve will create {', '.join(missing)}" if missing else "every topic exists"
 
 
-def _redis(config: Config) -> _Lines:
+def check_redis(config: Config) -> _Lines:
     with closing(RedisStateStore(config)) as store:
         check_eviction(store.client)
         store.probe()
-    yield "ok", "it takes writes"
+        of_worker, of_operator = refused_commands(store.client, f"{config.name}:check")
+    if of_worker:
+        yield "FAIL", f"this user may not run {', '.join(of_worker)}, which a worker needs"
+    else:
+        yield "ok", "it takes writes, scripts and transactions"
+    if of_operator:
+        yield "warn", f"this user may not run {', '.join(of_operator)}, which backup, restore, reset or reshard need"
 
 
 def _state(config: Config) -> _Lines:
