@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/pytest --dist worksteal --durations 15
 
-.PHONY: install demo test test-fast test-kernels test-slow test-versions image-test lint brokers chaos bench tables \
-	dashboards pictures
+.PHONY: install demo compile test test-fast test-servers test-kernels kernels-plain kernels-checked test-slow \
+	test-integration test-versions image-test lint brokers chaos bench tables dashboards pictures
 
 install: .venv/.demo
 	@echo "Run: source .venv/bin/activate"
@@ -12,20 +12,33 @@ install: .venv/.demo
 demo: .venv/.demo
 	$(BIN)/semastream demo
 
-test: .venv/.dev
+compile: .venv/.dev
 	$(BIN)/python -m semastream.precompile
-	$(PYTEST) -m "not slow"
+
+# Needs only Python. Its few tests on real Kafka are skipped without Docker, or Java and Maven.
+test: compile
+	$(PYTEST) --numprocesses 2 -m "not slow and (not servers or core)"
 
 test-fast: .venv/.dev
-	$(PYTEST) -m "not slow and not servers and not thorough"
+	$(PYTEST) --numprocesses 2 -m "not slow and not servers and not thorough"
 
-# The kernels as plain Python, and compiled with every index checked.
-test-kernels: .venv/.dev
-	NUMBA_DISABLE_JIT=1 $(BIN)/pytest tests/kernels & plain=$$!; \
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/kernels; checked=$$?; wait $$plain && exit $$checked
+# These mostly wait for servers, so three processes fit on two cores.
+test-servers: compile
+	$(PYTEST) --numprocesses 3 -m "servers and not core and not slow"
+
+test-kernels: kernels-checked kernels-plain
+
+kernels-plain: .venv/.dev
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest tests/kernels
+
+kernels-checked: .venv/.dev
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/kernels
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m "slow and not integration"
+
+test-integration: .venv/.dev
+	$(BIN)/pytest tests/integration
 
 test-versions: .venv/.dev
 	$(BIN)/python -m tests.install.versions

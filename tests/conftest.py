@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.servers.brokers import Brokers
+from tests.servers.brokers import Brokers, kafka_can_run
 from tests.servers.brokers import brokers as start_brokers
 from tests.servers.deployment import Deployment
 from tests.servers.process import Unavailable
@@ -24,14 +24,27 @@ settings.load_profile("seeded")
 _SOFT, _HARD = resource.getrlimit(resource.RLIMIT_NOFILE)
 resource.setrlimit(resource.RLIMIT_NOFILE, (max(_SOFT, min(_HARD, 8192)), _HARD))
 
-_SERVER_FIXTURES = {"brokers", "own_kafka", "own_redis"}
+_SERVER_FIXTURES = {"brokers", "own_kafka"}
+_CORE = ("tests/service/test_service.py",)
+"""The tests on real Kafka that `make test` runs."""
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """Mark each test by what it needs, which decides the make target that runs it."""
     for item in items:
-        if _SERVER_FIXTURES.intersection(getattr(item, "fixturenames", ())):
+        called = item.function.__code__.co_names if hasattr(item, "function") and item.function else ()
+        if _SERVER_FIXTURES.intersection(getattr(item, "fixturenames", ())) or {"program", "required"} & {*called}:
             item.add_marker(pytest.mark.servers)
+        if item.nodeid.startswith(("tests/chaos/", "tests/install/")):
+            item.add_marker(pytest.mark.servers)
+        if item.nodeid.startswith(_CORE):
+            item.add_marker(pytest.mark.core)
+            if not ("CI" in os.environ or "TEST_KAFKA" in os.environ or kafka_can_run()):
+                item.add_marker(pytest.mark.skip("real Kafka needs Docker, or Java 17 and Maven"))
+        if item.nodeid.startswith("tests/integration/"):
+            item.add_marker(pytest.mark.integration)
+            item.add_marker(pytest.mark.slow)
 
 
 @contextmanager
@@ -57,7 +70,7 @@ def brokers():
     if "TEST_KAFKA" in os.environ:
         yield Brokers(os.environ["TEST_KAFKA"], os.environ["TEST_REDIS"])
         return
-    with required(), start_brokers() as running:
+    with required(), start_brokers(light=True) as running:
         yield running
 
 

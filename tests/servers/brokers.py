@@ -28,9 +28,13 @@ def docker_runs():
     return subprocess.run(["docker", "info"], capture_output=True, check=False).returncode == 0
 
 
+def kafka_can_run():
+    return kafka.has_java() or docker_runs()
+
+
 @contextmanager
-def brokers(kafka_port=None, redis_port=None):
-    """Raises Unavailable with neither Docker nor Java."""
+def brokers(kafka_port=None, redis_port=None, *, light=False):
+    """Raises Unavailable with neither Docker nor Java. A `light` Kafka takes less CPU time for short work."""
     kafka_port, redis_port = kafka_port or free_port(), redis_port or free_port()
     with ExitStack() as stack:
         if docker_runs():
@@ -39,7 +43,7 @@ def brokers(kafka_port=None, redis_port=None):
             wait_for(lambda: kafka.answers(f"127.0.0.1:{kafka_port}"), "the Kafka container", 120)
         else:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            stack.enter_context(kafka.Kafka(folder, kafka_port))
+            stack.enter_context(kafka.Kafka(folder, kafka_port, light=light))
             stack.enter_context(Redis(folder, port=redis_port))
         yield Brokers(f"127.0.0.1:{kafka_port}", f"redis://127.0.0.1:{redis_port}/0")
 

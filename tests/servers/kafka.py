@@ -40,9 +40,13 @@ SETTINGS = {
 _LIGHT_SETTINGS = {"log.cleaner.dedupe.buffer.size": 4_000_000, "num.network.threads": 2, "num.io.threads": 4}
 
 
+def has_java():
+    return bool(shutil.which("java") and shutil.which("mvn"))
+
+
 def java(main, *arguments, light=False):
     """The command that runs one of Kafka's classes. The jars are fetched the first time."""
-    if not (shutil.which("java") and shutil.which("mvn")):
+    if not has_java():
         raise Unavailable("to run real Kafka, install Docker, or Java 17 and Maven")
     jars = _POM.parents[2] / ".cache" / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
     with _POM.open() as lock:
