@@ -15,14 +15,13 @@ from semastream.cli.uncompiled import uncompiled_if_small
 from semastream.errors import FatalError
 
 
+@options.with_flags
 def replay(
     file: options.DataFile,
     config: options.OptionalConfigPath = None,
     formula: options.OptionalFormulaText = None,
-    kind: options.Kind = "sema",
-    id_field: options.IdField = None,
-    weights: options.Weights = None,
-    time_zone: options.TimeZone = None,
+    *,
+    model: options.ModelFlags,
     refit: options.Refit = None,
     describe: options.Describe = False,
     predictions: Annotated[
@@ -31,9 +30,7 @@ def replay(
     effects: options.Effects = None,
     group: options.Group = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw each model's traces.")] = None,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    dates: options.Dates = None,
+    notation: options.FileFlags,
     as_json: options.AsJson = False,
 ) -> None:
     """Run the models over a file, with no brokers."""
@@ -50,8 +47,7 @@ def replay(
         from semastream.replay.prediction_files import prediction_writer
         from semastream.replay.replay import Replay
 
-        settings = options.settings_from(config, formula, kind, id_field, weights=weights, time_zone=time_zone)
-        job = Job.open(file, settings, doing.stage("Surveying"), encoding=encoding, decimal=decimal, dates=dates)
+        job = Job.open(file, model.settings(config, formula), doing.stage("Surveying"), **notation._asdict())
         run = Replay(job, refit=refit is not None, tracing=plot is not None)
         if effects is not None:
             check_effects(effects, run.engines, group)
@@ -84,12 +80,12 @@ def _check_outputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
         written.add(output.resolve())
 
 
+@options.with_flags
 def send(
     file: options.DataFile,
     config: options.ConfigPath,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    dates: options.Dates = None,
+    *,
+    notation: options.FileFlags,
 ) -> None:
     """Produce a file's rows as events. Those that will be dead-lettered are listed."""
     with activity("Starting") as doing:
@@ -97,28 +93,25 @@ def send(
         from semastream.files.job import Job
 
         loaded = options.load(config)
-        job = Job.for_service(file, loaded, doing.stage("Surveying"), encoding=encoding, decimal=decimal, dates=dates)
+        job = Job.for_service(file, loaded, doing.stage("Surveying"), **notation._asdict())
         count = job.count_rows(doing.stage("Checking"))
         send_file(job, doing.stage("Sending"))
     show_rejected(job)
     say(f"Sent {count} events to {loaded.kafka.input_topic}.")
 
 
+@options.with_flags
 def init(
     file: options.DataFile,
     formula: options.FormulaText,
-    kind: options.Kind = "sema",
-    id_field: options.IdField = None,
-    weights: options.Weights = None,
-    time_zone: options.TimeZone = None,
+    *,
+    model: options.ModelFlags,
     output: Annotated[Path, typer.Option("--output", "-o", "-c", help="Where to write it, or - to print it.")] = Path(
         "semastream.toml"
     ),
     kafka: Annotated[str, typer.Option(help="The brokers.")] = "localhost:9092",
     redis: Annotated[str, typer.Option(help="The Redis URL.")] = "redis://localhost:6379/0",
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    dates: options.Dates = None,
+    notation: options.FileFlags,
 ) -> None:
     """Write a working config from a sample of the data."""
     if str(output) != "-" and output.exists():
@@ -127,8 +120,7 @@ def init(
         from semastream.files.job import Job
         from semastream.files.new_config import config_text
 
-        settings = options.settings_from(None, formula, kind, id_field, weights=weights, time_zone=time_zone)
-        job = Job.open(file, settings, doing.stage("Surveying"), encoding=encoding, decimal=decimal, dates=dates)
+        job = Job.open(file, model.settings(None, formula), doing.stage("Surveying"), **notation._asdict())
         job.check_rows(doing.stage("Checking"))
     show_rejected(job)
     job.require_usable_rows()

@@ -1,7 +1,10 @@
 """The arguments that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
@@ -25,7 +28,10 @@ FormulaText = Annotated[str, _FORMULA]
 OptionalFormulaText = Annotated[str | None, _FORMULA]
 Kind = Annotated[
     str,
-    typer.Option(help="For --formula: sema, logistic, poisson, negative_binomial, shrinkage or ofmlr."),
+    typer.Option(
+        help="For --formula: sema, logistic, poisson, negative_binomial, gamma, tweedie, beta, ordinal, shrinkage or "
+        "ofmlr. R's gaussian and binomial will do too."
+    ),
 ]
 IdField = Annotated[
     str | None,
@@ -50,9 +56,60 @@ Effects = Annotated[
 ]
 Group = Annotated[str | None, typer.Option(metavar="FACTOR", help="The one grouping factor for --effects.")]
 Describe = Annotated[bool, typer.Option("--describe", help="Add means, variances, correlations and η².")]
+Anova = Annotated[bool, typer.Option("--anova", help="Also test each term, with type II Wald tests.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the simulation.")]
+
+
+class ModelFlags(NamedTuple):
+    """The settings of the one model that --formula stands for."""
+
+    kind: Kind = "sema"
+    id_field: IdField = None
+    weights: Weights = None
+    link: Annotated[str | None, typer.Option(help="For --kind logistic: logit, probit or cloglog.")] = None
+    zero_inflated: Annotated[
+        bool | None, typer.Option("--zero-inflated", help="For counts: allow for a share of extra zeros.")
+    ] = None
+    drift: Annotated[bool | None, typer.Option(help="Whether each individual's level may wander over time.")] = None
+    time: Annotated[str | None, typer.Option(metavar="FIELD", help="Each event's time, for drift.")] = None
+    time_unit: Annotated[
+        Literal["days", "s", "ms", "us", "ns"] | None, typer.Option(help="What times count, if they are numbers.")
+    ] = None
+    time_zone: TimeZone = None
+
+    def settings(self, config: Path | None, formula: str | None) -> dict[str, Any]:
+        """Those of the config file, or else of this model."""
+        return settings_from(config, formula, **self._asdict())
+
+
+class FileFlags(NamedTuple):
+    """How a file is written. They are the keywords of `Job.open`."""
+
+    encoding: Encoding = None
+    decimal: DecimalMark = None
+    dates: Dates = None
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Spell out each keyword-only parameter of the type `ModelFlags` or `FileFlags` as that group's options."""
+    own = inspect.signature(command).parameters
+    groups = {name: each.annotation for name, each in own.items() if each.annotation in (ModelFlags, FileFlags)}
+    spelled = [
+        member.replace(kind=each.kind)
+        for name, each in own.items()
+        for member in (inspect.signature(groups[name]).parameters.values() if name in groups else [each])
+    ]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        packed = {name: group(*map(given.pop, group._fields)) for name, group in groups.items()}
+        command(**given, **packed)
+
+    run.__signature__ = inspect.Signature(spelled)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in spelled}
+    return run
 
 
 def load(path: Path) -> "Config":
@@ -62,7 +119,7 @@ def load(path: Path) -> "Config":
 
 
 def settings_from(
-    config: Path | None, formula: str | None, kind: str, id_field: str | None, **options: str | None
+    config: Path | None, formula: str | None, kind: str, id_field: str | None, **options: Any
 ) -> dict[str, Any]:
     """The settings of a config file, or of one model. `options` are that model's."""
     from semastream.config import read_settings
