@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, SecretStr, field_validator
 
 from semastream.config.section import Count, Section, scalar_as_text
-from semastream_models.runtime import MAX_VALUE
+from semastream_models.runtime import MAX_VALUE, Duration
 
 FieldName = Annotated[str, Field(min_length=1)]
 
@@ -15,6 +15,10 @@ class EventsConfig(Section):
     key_field: FieldName | None = None
     key_format: Literal["auto", "text", "integer"] = "auto"
     timestamp_field: FieldName | None = None
+    incremental_snapshots: Literal["skip", "learn"] = "skip"
+    id_field: FieldName | None = None
+    duplicates_within: Duration = 3600
+    anonymous: Literal["reject", "predict"] = "reject"
 
 
 class LimitsConfig(Section):
@@ -22,6 +26,8 @@ class LimitsConfig(Section):
     max_nesting: Annotated[int, Field(gt=0, le=200)] = 32
     max_id_length: Annotated[int, Field(gt=0, le=4096)] = 256
     max_value: Annotated[float, Field(gt=0, le=1e20)] = MAX_VALUE
+    max_event_ids: Count = 1_000_000
+    max_outcomes: Count = 1_000_000
 
 
 class RegistryConfig(Section):

@@ -20,7 +20,9 @@ _RESERVED_PROPERTIES = frozenset(
 
 class KafkaConfig(Section):
     bootstrap_servers: str = "localhost:9092"
-    input_topic: Name = "observations"
+    input_topic: Annotated[Name | Annotated[list[Name], Field(min_length=1)], BeforeValidator(scalar_as_text)] = (
+        "observations"
+    )
     output_topic: Name = "predictions"
     dead_letter_topic: Name = "observations.rejected"
     client: dict[str, Annotated[SecretStr, BeforeValidator(scalar_as_text)]] = {}
@@ -30,6 +32,10 @@ class KafkaConfig(Section):
     batch_wait: Annotated[float, Field(ge=0.001, le=1)] = 0.02
     connect_timeout: Seconds = 10
     start_from: Literal["earliest", "latest"] | None = None
+
+    @property
+    def input_topics(self) -> list[str]:
+        return [self.input_topic] if isinstance(self.input_topic, str) else self.input_topic
 
     @field_validator("client", mode="before")
     @classmethod

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 from urllib.parse import unquote
 
 from pydantic import (
@@ -17,7 +17,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from semastream.config.events import EventsConfig, LimitsConfig, RegistryConfig
 from semastream.config.http import HttpConfig
 from semastream.config.kafka import KafkaConfig
-from semastream.config.model import ModelConfig
+from semastream.config.model import ModelConfig, OutcomeConfig
 from semastream.config.section import Name, Section
 from semastream.config.state import RedisConfig, StateConfig
 from semastream.errors import FatalError
@@ -25,6 +25,38 @@ from semastream_models.runtime import printable
 
 _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|token|jaas|key\.pem|user\.info|oauthbearer\.config")
 _URL_PASSWORD = re.compile(r"//[^:/@]*:(.*)@|password=([^&]*)")
+
+
+class JoinConfig(NamedTuple):
+    """The models whose outcomes come on one topic. Their requests wait together."""
+
+    deployment: str
+    topic: str
+    models: dict[str, ModelConfig]
+
+    @property
+    def outcomes(self) -> dict[str, OutcomeConfig]:
+        return {name: model.outcome for name, model in self.models.items() if model.outcome is not None}
+
+    @property
+    def window(self) -> float:
+        return max(outcome.window for outcome in self.outcomes.values())
+
+    @property
+    def grace(self) -> float:
+        return max(min(outcome.grace, outcome.window) for outcome in self.outcomes.values())
+
+    @property
+    def request_log(self) -> str:
+        return f"{self.deployment}.waiting.{self.topic}"
+
+    @property
+    def outcome_log(self) -> str:
+        return f"{self.deployment}.outcomes.{self.topic}"
+
+    @property
+    def group(self) -> str:
+        return f"{self.deployment}.joiner"
 
 
 class Config(Section):
@@ -55,9 +87,29 @@ class Config(Section):
         return f"{self.name}.updater"
 
     @property
+    def scored_topic(self) -> str:
+        return f"{self.kafka.output_topic}.scored"
+
+    @property
+    def joins(self) -> dict[str, JoinConfig]:
+        """By the topic of their outcomes."""
+        joins: dict[str, JoinConfig] = {}
+        for name, model in self.models.items():
+            if (outcome := model.outcome) is not None:
+                joins.setdefault(outcome.topic, JoinConfig(self.name, outcome.topic, {})).models[name] = model
+        return joins
+
+    @property
+    def source_topics(self) -> list[str]:
+        """Those that others write, and the service reads."""
+        return [*self.kafka.input_topics, *self.joins]
+
+    @property
     def topics(self) -> list[str]:
-        kafka = self.kafka
-        return [kafka.input_topic, kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
+        kafka, joins = self.kafka, self.joins.values()
+        own = [kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
+        own += [topic for join in joins for topic in (join.request_log, join.outcome_log)]
+        return [*self.source_topics, *own, *([self.scored_topic] if joins else [])]
 
     def scrub(self, text: str) -> str:
         """Blank out this config's secrets, in case a library has echoed one."""
@@ -76,7 +128,11 @@ class Config(Section):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
-            raise ValueError(f"kafka.input_topic, output_topic and dead_letter_topic must all differ: {self.topics}")
+            settings = "kafka.input_topic, output_topic and dead_letter_topic"
+            raise ValueError(f"{settings} must all differ, also from any outcome.topic: {self.topics}")
+        for topic, join in self.joins.items():
+            if len({outcome.match for outcome in join.outcomes.values()}) > 1:
+                raise ValueError(f"the models {', '.join(join.models)} read {topic}, and need the same outcome.match")
         return self
 
 

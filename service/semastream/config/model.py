@@ -1,20 +1,37 @@
 """A model's table."""
 
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import (
     ConfigDict,
     model_validator,
 )
 
-from semastream.config.section import Section, Text
-from semastream_models.runtime import ModelSpec, define
+from semastream.config.events import FieldName
+from semastream.config.section import Name, Section, Text
+from semastream_models.runtime import Duration, ModelSpec, define
 
 PREDICTION_FIELDS = frozenset(
     {"model", "id", "n", "observed", "predicted", "lower", "upper", "population", "updated"}
     | {"effects", "membership", "source", "passthrough_dropped"}
 )
+
+
+Response = bool | int | float | str
+"""A value of the response's field, as an event would have it."""
+
+
+class OutcomeConfig(Section):
+    """Where a model's responses arrive, if that is after its requests."""
+
+    topic: Name
+    match: FieldName
+    window: Duration
+    value: Response | None = None
+    default: Response | None = None
+    combine: Literal["first", "last", "sum", "max"] = "first"
+    grace: Duration = 10
 
 
 class ModelConfig(Section):
@@ -28,6 +45,7 @@ class ModelConfig(Section):
     when: dict[str, Text] = {}
     passthrough: list[str] = []
     backfill: bool = False
+    outcome: OutcomeConfig | None = None
 
     @cached_property
     def spec(self) -> ModelSpec:
@@ -41,11 +59,26 @@ class ModelConfig(Section):
     @property
     def fields(self) -> list[str]:
         """Every field that the model reads."""
-        return [*self.spec.response_fields, *self.needs, *self.passthrough]
+        return [
+            *self.spec.response_fields,
+            *self.needs,
+            *self.passthrough,
+            *([self.outcome.match] if self.outcome else []),
+        ]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if taken := sorted(PREDICTION_FIELDS.intersection(self.passthrough)):
             raise ValueError(f"passthrough cannot copy {taken[0]!r}: a prediction has a field of that name")
         _ = self.spec
+        if self.outcome is not None:
+            self._check_outcome(self.outcome)
         return self
+
+    def _check_outcome(self, outcome: OutcomeConfig) -> None:
+        if len(fields := self.spec.design.response_fields) != 1:
+            raise ValueError(f"an outcome gives one field, and the response is made of {' and '.join(fields)}")
+        if outcome.combine == "sum" and self.spec.family.support == "binary":
+            raise ValueError('outcome.combine = "sum" would make a yes or no more than 1: use "max"')
+        if self.backfill:
+            raise ValueError("backfill does not work with `outcome`: the model learns from the requests that it serves")

@@ -1,0 +1,1 @@
+"""The rules by which requests meet their outcomes, for the service and for `replay` alike."""
