@@ -23,7 +23,7 @@ _PRIOR_EVENTS = 100
 """The mixture's one constant. A confidence sequence is tightest, for its size, at about ten times as many events."""
 
 
-def anytime_multiplier(events: float, individuals: int) -> float | None:
+def anytime_multiplier(events: float, individuals: float) -> float | None:
     """How many standard errors wide a 95% interval must be on each side, if it is to hold however often it is read.
 
     This is the normal mixture boundary (Howard and others, 2021). A standard error that rests on few individuals is
