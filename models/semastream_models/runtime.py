@@ -5,6 +5,7 @@ from semastream_models.engine.saving import load, save
 from semastream_models.engine.sharding import spread_over_shards
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
+from semastream_models.estimators.mixed.inference import anova, report_anova
 from semastream_models.estimators.registry import KINDS, build, define
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
@@ -15,6 +16,7 @@ from semastream_models.spec.encoding import Faults, RowEncoder
 from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Duration
+from semastream_models.spec.reading import Reader
 from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
 from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_time
@@ -75,12 +77,14 @@ __all__ = [
     "NumberColumn",
     "ObjectColumn",
     "Operation",
+    "Reader",
     "RowEncoder",
     "Rows",
     "Summary",
     "Table",
     "ValueReason",
     "alphabetical",
+    "anova",
     "as_text",
     "batch_kernel",
     "build",
@@ -93,6 +97,7 @@ __all__ = [
     "jit_inline",
     "load",
     "printable",
+    "report_anova",
     "report_description",
     "save",
     "select",

@@ -14,13 +14,13 @@ from semastream_models.engine.runner import RecordSource, Runner
 from semastream_models.engine.stage import Predicted, Stage
 from semastream_models.engine.traits import TraitMemory
 from semastream_models.errors import ModelError
-from semastream_models.estimators.base import Criterion, Summary
+from semastream_models.estimators.base import Belief, Criterion, Summary
 from semastream_models.estimators.mixed.event_log import EventLog
 from semastream_models.estimators.warnings import refit_unavailable
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Operation, Rows
-from semastream_models.state.arrays import FREE, HELD, NO_SLOT, PREDICTED, UPDATED, State
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import FREE, HELD, NO_SLOT, PREDICTED, UPDATED, N, State
 
 # To settle held events for a summary, so many records are copied. Of more, only those of the events' individuals are.
 _COPIED_WHOLE = 20_000
@@ -72,7 +72,7 @@ class Engine(Runner):
         For requests whose outcomes have come, `served` has the columns PREDICTED to POPULATION that they got then.
         """
         if shards is None:
-            shards = np.zeros(len(rows.y), dtype=np.int64) if ids is None else self.table.shards_of(ids)
+            shards = self._shards_of(ids, len(rows.y))
         slots, faults = self.slots(ids, shards), dict[int, str]()
         if self._memory is not None:
             rows, faults = self._memory.complete(rows, slots)
@@ -92,9 +92,29 @@ class Engine(Runner):
 
     def predict(self, ids: Sequence[str] | None, rows: Rows) -> Applied:
         """Only ask about some events: their responses are ignored, and no trait is remembered."""
-        asked = np.full(len(rows.y), Operation.ASK, dtype=np.int64)
-        applied = self.apply(ids, rows._replace(y=np.full(len(rows.y), np.nan), operation=asked))
+        applied = self.apply(ids, rows.asked())
         return applied._replace(predicted=applied.predicted & rows.is_event)
+
+    def belief(self, ids: Sequence[str] | None, rows: Rows) -> tuple[Belief | None, dict[int, str]]:
+        """What is known of some events before their responses, and by row why one cannot be predicted.
+
+        There is no belief if there is such a fault, or while the model knows nothing.
+        """
+        shards, faults = self._shards_of(ids, len(rows.y)), dict[int, str]()
+        slots, runner = self.slots(ids, shards), self._guard.predictor()
+        if self._memory is not None:
+            rows, faults = self._memory.complete(rows.asked(), slots)
+        knows = runner.table.sums[:, N].any() or getattr(self.spec.options, "start", None)
+        own = slots if runner is self else runner.slots(ids, shards)
+        belief = runner.estimator.belief(runner.state, rows, own) if knows and not faults else None
+        if runner is not self:
+            runner.release_empty(own)
+        if self.source is None:
+            self.release_empty(slots)
+        return belief, faults
+
+    def _shards_of(self, ids: Sequence[str] | None, count: int) -> Ints:
+        return np.zeros(count, dtype=np.int64) if ids is None else self.table.shards_of(ids)
 
     def solve(self) -> None:
         super().solve()

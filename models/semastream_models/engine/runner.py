@@ -98,11 +98,15 @@ class Runner:
         if self.event_log is not None:
             self.event_log.add(rows.take(which), batch.slots[which], batch.out[which])
 
-    def tidy(self, slots: Ints) -> None:
-        """Drop the records that a batch left empty, and repair sums that have lost digits."""
+    def release_empty(self, slots: Ints) -> None:
+        """Drop those of some records that hold nothing."""
         if self.spec.id_field is not None and len(unlearned := slots[self.table.records[slots, N] == 0]):
             unlearned = np.unique(unlearned)
             self.table.release(unlearned[~self.table.occupied(unlearned)])
+
+    def tidy(self, slots: Ints) -> None:
+        """Drop the records that a batch left empty, and repair sums that have lost digits."""
+        self.release_empty(slots)
         for shard in self.estimator.shards_with_cancellation(self.state):
             self.recompute_sums(shard)
 

@@ -9,6 +9,7 @@ import numpy as np
 from semastream_models.numeric.jit import Flags, Floats
 from semastream_models.spec.columns import Column, Fields, ObjectColumn
 from semastream_models.spec.design import MAX_VALUE, TINY
+from semastream_models.spec.family import whole_numbers
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.reading import Faults, Reader
 from semastream_models.spec.rows import Operation, Rows
@@ -17,9 +18,6 @@ from semastream_models.spec.transforms.call import level_text
 from semastream_models.spec.values import InvalidEventError, ValueReason
 
 __all__ = ["Encoded", "Faults", "RowEncoder", "join_level"]
-
-_ROUNDING = 1e-7
-"""How far from a whole number a computed count may be."""
 
 
 class Encoded(NamedTuple):
@@ -123,23 +121,18 @@ class RowEncoder:
 
     def _response(self, batch: "_Batch", rows: Rows) -> None:
         """An event with a weight of zero, or with no trials, is only predicted."""
-        program, label, support = self._program, self._spec.design.formula.response, self._spec.family.support
+        program, label, domain = self._program, self._spec.design.formula.response, self._spec.family.domain
         response, weighted = program.response, program.weights is not None
-        if response is not None and support == "binary":
+        if response is not None and domain.has_levels:
             levels = program.levels.get(response, ())
-            rows.y[:] = batch.outcomes(response, batch.column(response), levels, proportions=weighted)
+            rows.y[:] = domain.read(batch, response, batch.column(response), levels, weighted=weighted)
         elif len(program.responses) == 2:
-            counts = [_counts(batch, label, self._optional(batch, label, each)) for each in program.responses]
+            counts = [whole_numbers(batch, label, self._optional(batch, label, each)) for each in program.responses]
             rows.weight[:] = np.nan_to_num(counts[0] + counts[1])
             rows.y[:] = counts[0] / np.maximum(rows.weight, 1.0)
         else:
             y = self._optional(batch, label, program.responses[0])
-            rows.y[:] = _counts(batch, label, y) if support == "count" else y
-            if support == "binary" and weighted:
-                batch.reject(label, y, (y < 0) | (y > 1), ValueReason.NOT_BINARY, "between 0 and 1")
-            elif support == "binary":
-                wanted = "0 or 1: for a proportion, give the number of trials as `weights`"
-                batch.reject(label, y, y != (y > 0), ValueReason.NOT_BINARY, wanted)
+            rows.y[:] = domain.checked(batch, label, y, weighted=weighted)
         if program.weights is not None:
             rows.weight[:] *= self._weights(batch, program.weights, learned=~np.isnan(rows.y))
         if weighted or len(program.responses) == 2:
@@ -222,13 +215,6 @@ class _Batch(Reader):
         self.faults = {row: fault for row, fault in self.faults.items() if not rows[row]}
         for noted in (*self.defaulted.values(), *self.counted_as_other.values()):
             noted.difference_update(np.flatnonzero(rows).tolist())
-
-
-def _counts(batch: Reader, label: str, values: Floats) -> Floats:
-    counts = np.rint(values)
-    if not (whole := (np.abs(values - counts) <= _ROUNDING) & (counts >= 0)).all():
-        batch.reject(label, values, ~whole, ValueReason.NOT_A_COUNT, "a count: a whole number, 0 or more")
-    return counts
 
 
 def join_level(parts: Sequence[str]) -> str:

@@ -78,6 +78,9 @@ class ModelSpec:
 
     def require_resolved(self) -> None:
         """Refuse a model whose formula has a call that still lacks its levels or constants."""
+        if self.family.domain.ordered and not self.family.levels:
+            setting = f'levels = {{ "{self.design.program.response}" = [...] }}'
+            raise ModelError(f"{self.kind} needs the levels of {self.design.formula.response}, lowest first: {setting}")
         for label, need in self.design.program.needs.items():
             if isinstance(need, LevelsNeed):
                 lack, setting = "levels", f'levels = {{ "{label}" = [...] }}'
@@ -95,15 +98,11 @@ class ModelSpec:
         return () if weights is None else weights.inputs
 
     def _check_response(self) -> None:
-        program, binary = self.design.program, self.family.support == "binary"
-        if len(program.responses) == 2 and not binary:
+        program, domain = self.design.program, self.family.domain
+        if len(program.responses) == 2 and not domain.trials:
             raise ModelError(f'cbind(successes, failures) is a response for kind = "logistic", not for {self.kind}')
         if program.response is not None and (levels := program.levels.get(program.response)):
-            if not binary:
-                problem = f"levels are given for the response {program.response!r}"
-                raise ModelError(f'{problem}, which {self.kind} takes as a number: use kind = "logistic"')
-            if len(levels) != 2:
-                raise ModelError(f"the response {program.response!r} needs two levels, the event last")
+            domain.check_levels(self.kind, program.response, levels)
 
     def _check_time(self) -> None:
         options = self.options

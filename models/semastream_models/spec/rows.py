@@ -82,6 +82,12 @@ class Rows(NamedTuple):
         """Which rows are to be predicted."""
         return _PREDICTED[self.operation]
 
+    def asked(self, which: Flags | bool = True) -> "Rows":
+        """With these rows, or all, made into questions."""
+        return self._replace(
+            y=np.where(which, np.nan, self.y), operation=np.where(which, Operation.ASK, self.operation)
+        )
+
     def take(self, which: Ints | Flags | slice) -> "Rows":
         """A selection of the rows."""
         return Rows._make(column[which] for column in self)
