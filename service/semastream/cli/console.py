@@ -83,13 +83,14 @@ def show_models(
     *,
     refit: "Criterion | None",
     describe: bool,
+    anova: bool = False,
     as_json: bool,
 ) -> None:
     """Print each model of a deployment, refitted if that is asked for."""
     from semastream.replay.fits import stored_fits
 
     with activity("Refitting" if refit else "Summarising"):
-        fits = stored_fits(engines, counts["rejected"], refit, describe=describe)
+        fits = stored_fits(engines, counts["rejected"], refit, describe=describe, anova=anova)
     show_fits(fits, counts, as_json=as_json)
 
 

@@ -1,10 +1,10 @@
 """A model's estimates as the commands show them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from semastream.files.job import Job
-from semastream_models.runtime import Criterion, Engine, Summary, report_description
+from semastream_models.runtime import Criterion, Engine, Summary, anova, report_anova, report_description
 
 _MANY_REJECTED = 0.05
 
@@ -16,33 +16,39 @@ class Estimates(NamedTuple):
 
     def __str__(self) -> str:
         """With the summary's warnings."""
-        description = [report_description(self.summary["describe"])] if "describe" in self.summary else []
-        return "\n\n".join([f"Model {self.name}\n{self.engine.report(self.summary)}", *description])
+        reports = {"anova": report_anova, "describe": report_description}
+        extras = [report(self.summary[key]) for key, report in reports.items() if key in self.summary]
+        return "\n\n".join([f"Model {self.name}\n{self.engine.report(self.summary)}", *extras])
 
 
-def _fit(name: str, engine: Engine, refit: Criterion | None, *, describe: bool) -> Estimates:
-    summary = engine.refit(refit) if refit else engine.summary()
-    if describe and (description := engine.describe()) is not None:
-        summary["describe"] = description
-    return Estimates(name, engine, summary)
+def _estimates(
+    engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool, test: bool
+) -> Iterator[Estimates]:
+    """A description and the tests of terms are added for the kinds that have them."""
+    for name, engine in engines.items():
+        summary = engine.refit(refit) if refit else engine.summary()
+        if test and "vcov" in summary:
+            summary["anova"] = anova(engine.spec.design, summary)
+        if describe and (description := engine.describe()) is not None:
+            summary["describe"] = description
+        yield Estimates(name, engine, summary)
 
 
 def file_fits(
-    job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool
+    job: Job, engines: Mapping[str, Engine], refit: Criterion | None, *, describe: bool, anova: bool = False
 ) -> dict[str, Estimates]:
-    fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
     advice = job.rejected.cause_and_remedy() if job.rejected.reasons else ""
     return {
         fit.name: _with_rejections(fit, job.rejected.lost_to(fit.name), job.accepted[fit.name], "rows", advice)
-        for fit in fits
+        for fit in _estimates(engines, refit, describe=describe, test=anova)
     }
 
 
 def stored_fits(
-    engines: Mapping[str, Engine], rejected: int, refit: Criterion | None, *, describe: bool
+    engines: Mapping[str, Engine], rejected: int, refit: Criterion | None, *, describe: bool, anova: bool = False
 ) -> dict[str, Estimates]:
     """A deployment keeps one count of rejected events for all its models."""
-    fits = [_fit(name, engine, refit, describe=describe) for name, engine in engines.items()]
+    fits = list(_estimates(engines, refit, describe=describe, test=anova))
     learned = sum(fit.summary["n"] for fit in fits)
     return {fit.name: _with_rejections(fit, rejected, learned, "events", "See the dead letters.") for fit in fits}
 
