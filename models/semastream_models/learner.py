@@ -13,6 +13,7 @@ from semastream_models.engine import saving
 from semastream_models.engine.engine import Engine
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Criterion, Summary
+from semastream_models.estimators.mixed import inference
 from semastream_models.estimators.registry import define
 from semastream_models.library.batches import encode, open_frame
 from semastream_models.library.data import Data, Frame, as_json
@@ -66,6 +67,8 @@ class Learner:
         self._keep_events = keep_events
         self.skipped = 0
         self.notes: list[str] = []
+        self._adopted: Summary | None = None
+        """The refit that was adopted, until anything more is learned."""
         self._encoder: RowEncoder | None = None
         """There is none until the first batch, which may still change the model's definition."""
 
@@ -113,6 +116,7 @@ class Learner:
         self._settle(engine, encoder, notes)
         applied = engine.apply(coded.ids, coded.rows)
         self.skipped += frame.size - len(coded.kept) + len(applied.faults)
+        self._after_change()
         return collect(engine, frame, coded.kept, coded.levels, applied)
 
     def predict(self, data: Data) -> Predictions:
@@ -151,6 +155,7 @@ class Learner:
         rows = Rows.blank(1, len(design.variables), len(design.factors[1:]))
         rows.operation[0] = Operation.FORGET
         self.engine.apply([_id_text(individual)], rows)
+        self._after_change()
 
     def summary(self) -> Summary:
         """The live estimates, as a dict. `str(learner)` has them as text.
@@ -177,7 +182,45 @@ class Learner:
         fit = self.engine.refit(_CRITERIA[criterion.lower()])
         if adopt:
             self.engine.adopt(fit)
+            self._adopted = fit
         return fit | self._skipped()
+
+    def vcov(self) -> Floats:
+        """The covariance of the fixed effects, in the order of the summary's `fixed`.
+
+        Like `contrast` and `anova`, it is for the live estimates, or for a refit that was just adopted.
+
+        >>> learner = Learner("sema", "y ~ x + (1 | id)")
+        >>> _ = learner.learn({"id": list("abcd") * 10, "x": range(40), "y": [2.0 * x + x % 3 for x in range(40)]})
+        >>> learner.vcov().shape
+        (2, 2)
+        """
+        return inference.vcov(self._tested())
+
+    def contrast(self, weights: Mapping[str, float]) -> Summary:
+        """A weighted sum of fixed effects: its `estimate`, `se`, `z`, `p`, `confint` and `anytime`.
+
+        Args:
+            weights: By the name of a fixed effect, such as {"armb": 1, "armc": -1}.
+
+        >>> learner = Learner("sema", "y ~ x + (1 | id)")
+        >>> _ = learner.learn({"id": list("abcd") * 10, "x": range(40), "y": [2.0 * x + x % 3 for x in range(40)]})
+        >>> round(learner.contrast({"x": 10})["estimate"])
+        20
+        """
+        return inference.contrast(self.engine.spec, self._tested(), weights)
+
+    def anova(self) -> Columns:
+        """A type II Wald test of each term, as car::Anova gives: the columns `term`, `chisq`, `df` and `p`.
+
+        >>> learner = Learner("sema", "y ~ x + (1 | id)")
+        >>> _ = learner.learn({"id": list("abcd") * 10, "x": range(40), "y": [2.0 * x + x % 3 for x in range(40)]})
+        >>> learner.anova()["df"]
+        array([1])
+        """
+        tests = inference.anova(self.engine.spec.design, self._tested())
+        types: dict[str, type] = {"term": object, "chisq": float, "df": int, "p": float}
+        return {key: np.array([test[key] for test in tests], dtype=types[key]) for key in types}
 
     def individual(self, individual: object) -> Summary | None:
         """One individual's count and estimates, or None for a stranger.
@@ -285,7 +328,9 @@ class Learner:
         """
         if self._encoder is None:
             self._settle(self.engine, RowEncoder(self.engine.spec), [])
-        return self.engine.apply(ids, rows).out
+        out = self.engine.apply(ids, rows).out
+        self._after_change()
+        return out
 
     def _fitted_to(self, frame: Frame) -> tuple[Engine, RowEncoder, list[str]]:
         """The model as it is or, before the first batch, as this one would define it."""
@@ -301,6 +346,15 @@ class Learner:
         self.notes += notes
         for note in notes:
             log.warning(note)
+
+    def _after_change(self) -> None:
+        self._adopted = None
+        for (reason, field), events in self.engine.believed.items():
+            log.warning("%d events that were held for their %s (%r) are now believed", events, reason, field)
+        self.engine.believed.clear()
+
+    def _tested(self) -> Summary:
+        return self._adopted or self.summary()
 
     def _no_predictions(self, frame: Frame) -> Predictions:
         design = self.engine.spec.design

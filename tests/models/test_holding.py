@@ -1,11 +1,13 @@
 """Wild values are held, real changes are believed, and clean data ends with none held."""
 
+import re
+
 import numpy as np
 import pytest
 
 from semastream_models import Learner
 from semastream_models.engine.engine import Engine
-from semastream_models.engine.holding.codes import COVARIATE, RESPONSE, TIME
+from semastream_models.engine.holding.events import COVARIATE, RESPONSE, TIME
 from semastream_models.engine.holding.store import KEPT
 from semastream_models.state.arrays import COUNT, HELD, PREDICTED
 from tests.models.streams import assert_sums_agree, fit_numbers, take
@@ -151,11 +153,12 @@ def test_a_plausible_jump_is_believed_at_its_third_event_but_one_spike_is_not():
 
 @pytest.mark.parametrize(("field", "change"), [("y", 1e6), ("x", 1e4), ("at", 365 * 86400)])
 @pytest.mark.parametrize("individuals", [1, 10, 1000])
-def test_a_jump_of_any_size_is_believed_if_everyone_makes_it(field, change, individuals):
+def test_a_jump_of_any_size_is_believed_if_everyone_makes_it(field, change, individuals, caplog):
     data = weights(individuals=individuals)
     data[field][3000:] += change
     learner, out = learn(data, **TIMED)
-    assert not out[3200:, HELD].any()
+    assert not out[3200 if individuals < 1000 else 3750 :, HELD].any()
+    assert re.search(rf"\d{{3}} events that were held .*'{field}'.* are now believed", caplog.text)
     assert learner.engine.held == 0
     assert_sums_agree(learner.engine, 1e-6)
 
@@ -166,6 +169,43 @@ def test_a_wild_jump_needs_most_individuals(share, believed):
     jumped = (data["id"] < 80 * share) & (np.arange(4000) >= 2000)
     data["y"][jumped] += 1e4
     assert counts(learn(data)[0])[1] == (0 if believed else jumped.sum())
+
+
+@pytest.mark.parametrize(("field", "change"), [("y", 1e5), ("x", 1e4), ("at", 365 * 86400)])
+@pytest.mark.parametrize(("individuals", "every"), [(40, 1), (5000, 1), (5000, 3)])
+def test_a_burst_that_ends_stays_held(field, change, individuals, every):
+    data, size = weights(9000, individuals), 300
+    data[field][7000 : 7000 + size * every : every] += change
+    learner, _ = learn(data, **TIMED)
+    assert counts(learner) == (9000 - size, size)
+    assert learner.summary()["fixed"]["x"] == pytest.approx(2, abs=0.1)
+
+
+def test_a_jump_of_the_few_who_are_still_active_is_believed_before_any_event_is_lost():
+    data = weights(KEPT + 1000, individuals=500)
+    data["id"][1000:] %= 20
+    data["y"][1500:] += 1e5
+    learner, _ = learn(data)
+    assert learner.engine.held == 0
+
+
+def test_time_is_judged_without_a_half_life_also_after_a_restart(tmp_path):
+    data = weights()
+    data["at"][3000:3100] += 365 * 86400
+    first, _ = learn(take(data, slice(3000)), time="at")
+    first.save(tmp_path / "saved")
+    learner = Learner.load(tmp_path / "saved")
+    assert learner.learn(take(data, slice(3000, None))).held.tolist() == ["time"] * 100 + [""] * 900
+
+
+@pytest.mark.parametrize("row", [20, 400])
+@pytest.mark.parametrize("factor", [86_400, 1 / 86_400])
+def test_an_exposure_in_another_unit_is_held(row, factor):
+    data, random = weights(600), np.random.default_rng(0)
+    days = random.integers(1, 30, 600).astype(float)
+    data |= {"y": random.poisson(days / 2), "days": days * np.where(np.arange(600) == row, factor, 1)}
+    learner, _ = learn(data, "y ~ offset(log(days)) + (1 | id)", "poisson")
+    assert [event["field"] for event in learner.engine.held_events()] == ["offset"]
 
 
 def test_a_stream_that_has_only_just_resumed_counts_in_the_summary():
@@ -321,5 +361,8 @@ def test_turning_holding_off_learns_what_was_kept(events):
     (old, _), learner = learn(data), Learner("sema", FORMULA, outliers="learn")
     learner.engine.become_copy(old.engine, np.arange(len(old.engine.table)))
     assert counts(learner) == (events, 0)
+    learner.predict(weights(1))
+    assert learner.individual(data["id"][20])["held"]
+    assert learner.engine.deferred_summary()()["n"] < events
     learner.learn(weights(1))
     assert (counts(learner), learner.engine.held) == ((events + 1, 0), 0)

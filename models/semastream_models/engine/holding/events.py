@@ -6,13 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semastream_models.engine.holding.histograms import NO_COLUMN
+from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, TIME_STEP
 from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.rows import Operation, Rows
+from semastream_models.state.arrays import HELD_REASONS
+
+RESPONSE, COVARIATE, TIME = range(1, 1 + len(HELD_REASONS))
+"""What the column HELD says about a row. It is zero for an ordinary event."""
 
 Sources = Callable[[int], Mapping[str, Any] | None]
 """Where a row came from, as a few JSON values. It is asked only about rows that are kept."""
+
+
+def reason_of(column: int) -> int:
+    """The code of an event that is wild by this histogram."""
+    return {OWN_RESIDUAL: RESPONSE, TIME_STEP: TIME}.get(column, COVARIATE)
 
 
 class EventBatch(NamedTuple):

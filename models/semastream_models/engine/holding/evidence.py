@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,14 @@ import numpy as np
 from semastream_models.engine.holding.events import KeptEvent
 from semastream_models.engine.holding.histograms import OWN_RESIDUAL, POPULATION_RESIDUAL, TIME_STEP, Y
 from semastream_models.engine.holding.scales import Scales
+from semastream_models.engine.holding.store import KEPT
 
 RUN = 3
 """So many events that agree are no accident."""
-_QUORUM, _TIME_QUORUM, _LEAST_EVENTS = 128, 32, 8
-_COVARIATE_SHARE, _RESPONSE_SHARE, _SHARE_SPAN = 0.05, 0.1, 2500
-_FEW_INDIVIDUALS = 3
+_SEVERAL = 8
+_LONGEST_WAIT = KEPT * 3 // 4  # for most individuals to follow a jump: any longer, and its first events would be lost
+_LASTING_SHARE, _LASTING = 0.05, 512  # a jump has lasted after this share of the events before it, or after so many
+_COVARIATE_SHARE, _RESPONSE_SHARE = 0.05, 0.1  # more than faults are likely to make up
 _BENEFIT_OF_DOUBT = 2.5
 _SENTINEL = re.compile(r"(-9{3,}|9{4,})\.(0|9+)")
 
@@ -55,7 +57,7 @@ def lands_plausibly(event: KeptEvent, scales: Scales, population: Population) ->
 
 def may_be_jump(event: KeptEvent, scales: Scales, population: Population) -> bool:
     """Whether an event could belong to its individual's jump. While very few are known, a newcomer may be anywhere."""
-    if not event.count and population.individuals <= _FEW_INDIVIDUALS and event.column != TIME_STEP:
+    if not event.count and population.individuals <= RUN and event.column != TIME_STEP:
         return not looks_like_sentinel(event)
     return lands_plausibly(event, scales, population)
 
@@ -68,93 +70,88 @@ def individual_jump(own: Sequence[KeptEvent], scales: Scales, population: Popula
     return run if len(run) >= RUN else []
 
 
-def common_jump(events: Sequence[KeptEvent], population: Population) -> list[KeptEvent]:
-    """Since some moment, most events were held for one column, and they came from a quorum of the individuals."""
-    timed = events[0].column == TIME_STEP
-    quorum = min(_TIME_QUORUM if timed else _QUORUM, population.individuals // 2 + 1)
-    needed = 2 if quorum < _LEAST_EVENTS else 1
+def common(events: Sequence[KeptEvent], scales: Scales, population: Population, *, ended: bool) -> list[KeptEvent]:
+    """Of the events that are held for one column, those that show a change in the world and no fault.
+
+    A summary or a refit cannot wait for more evidence, and judges as if the stream had `ended`.
+    """
+    real = _lasting_jump(events, population, ended=ended)
+    if real or events[0].column == TIME_STEP:
+        return real
+    if not (events := [event for event in events if not looks_like_sentinel(event)]):
+        return []
+    if ended and all(abs(event.excess) <= _BENEFIT_OF_DOUBT for event in events):
+        return events
+    return _second_mode(events, scales, population, ended=ended) or _new_level(events, scales, ended=ended)
+
+
+def _lasting_jump(events: Sequence[KeptEvent], population: Population, *, ended: bool) -> list[KeptEvent]:
+    """For a good while most events have been held, and they came from most of the individuals who are active.
+
+    Those are half of all that are known, or whoever has made up most of the stream for the longest wait. A stream
+    that ends after a gap in its time has resumed.
+    """
+    lasting = max(min(_LASTING_SHARE * population.events, _LASTING), _SEVERAL)
     counts: Counter[str | int] = Counter()
-    voters = votes = 0
-    for taken, event in enumerate(reversed(events), start=1):
+    votes = 0
+    for length, event in enumerate(reversed(events), start=1):
         counts[event.owner] += 1
-        voters += counts[event.owner] == needed
-        votes += counts[event.owner] <= _LEAST_EVENTS
-        if voters >= quorum and votes >= _LEAST_EVENTS and votes > population.events - event.seen:
-            return _typical(events[-taken:], 0.5 if timed else 0.75, 1.0 if timed else 3.0)
+        votes += counts[event.owner] <= _LONGEST_WAIT // _SEVERAL  # so that one flood cannot carry it
+        learned = population.events - event.seen
+        widespread = 2 * len(counts) > population.individuals or votes >= _LONGEST_WAIT
+        resumed = ended and event.column == TIME_STEP and event.excess > 0.0 and not learned and length >= RUN
+        if (votes > learned and length >= lasting and widespread) or (resumed and _several(counts, population)):
+            return _typical(events[-length:])
     return []
 
 
-def _typical(events: Sequence[KeptEvent], share: float, margin: float) -> list[KeptEvent]:
-    """Leave out what is wild even among these, counting each individual once."""
-    sizes = sorted({event.owner: abs(event.excess) for event in events}.values())
-    limit = margin * sizes[int(share * (len(sizes) - 1))]
-    return [event for event in events if abs(event.excess) <= limit]
-
-
-def second_mode(events: Sequence[KeptEvent], scales: Scales, population: Population) -> list[KeptEvent]:
-    """Too large a share of the events is held for one column to be faults: the column has such values."""
-    column = Y if events[0].column == OWN_RESIDUAL and scales.mostly_tied else events[0].column
-    if column == TIME_STEP:
-        return []
-    events, share = [event for event in events if not looks_like_sentinel(event)], _COVARIATE_SHARE
+def _second_mode(events: list[KeptEvent], scales: Scales, population: Population, *, ended: bool) -> list[KeptEvent]:
+    """Too many events are held to be faults, in most parts of the recent stream. A burst fills only one or two."""
+    column, share = Y if events[0].column == OWN_RESIDUAL and scales.mostly_tied else events[0].column, _COVARIATE_SHARE
     if column == OWN_RESIDUAL:
         # A device that stays broken is no mode of the residuals.
         runs = grouped(events, lambda event: (event.owner, event.count))
         events, share = [run[0] for run in runs if len(run) == 1], _RESPONSE_SHARE
+    elif ended and scales.complete and scales.untied(column) < _SEVERAL:
+        return events
     elif scales.complete and (not scales.untied(column) or len(set(map(value_of, events))) > len(events) / 2):
         # Where most values are zero, it is the share of the others that counts.
         share *= scales.untied(column) / scales.total()
-    if len(owners := Counter(event.owner for event in events)) < RUN:
+    if not events or not _several(owners := Counter(event.owner for event in events), population):
         return []
-    ((busiest, _),) = owners.most_common(1)
-    counted = 1
-    for position in reversed(range(len(events))):
-        counted += events[position].owner != busiest
-        span = max(population.events - events[position].seen, min(population.events, _SHARE_SPAN))
-        if counted >= RUN + share * span:
-            return _typical(events[position:], 0.75, 3.0)
-    return []
+    ((busiest, _),), span = owners.most_common(1), min(population.events, KEPT)
+    ages = [population.events - event.seen for event in events if event.owner != busiest]
+    parts = np.histogram(ages, _SEVERAL, (0.0, span))[0]
+    throughout = 2 * np.count_nonzero(parts > share * span / _SEVERAL) > _SEVERAL
+    still_going = ended and column != OWN_RESIDUAL and (population.events - events[-1].seen) * share <= RUN
+    if not (throughout or (still_going and len(events) >= max(share * population.events, RUN))):
+        return []
+    return _typical([event for event in events if population.events - event.seen <= span] or events)
 
 
-def new_level(events: Sequence[KeptEvent], scales: Scales) -> list[KeptEvent]:
+def _new_level(events: list[KeptEvent], scales: Scales, *, ended: bool) -> list[KeptEvent]:
     """Responses are held for most events that have some level or value: its effect has yet to be learned."""
     if events[0].column != OWN_RESIDUAL or not scales.complete:
         return []
-    events = [event for event in events if not looks_like_sentinel(event)]
     for column, values in enumerate(np.array([event.values for event in events]).T):
+        discrete = scales.factors[column] or not scales.untied(column)
         distinct, counts = np.unique(values, return_counts=True)
-        for value, count in zip(distinct[counts >= RUN].tolist(), counts[counts >= RUN].tolist(), strict=True):
+        enough = counts >= (1 if ended and discrete else RUN)
+        for value, count in zip(distinct[enough].tolist(), counts[enough].tolist(), strict=True):
             if 2.0 * (support := scales.support(column, value)) < count:
                 sharing = [event for event in events if event.values[column] == value]
-                if len({event.owner for event in sharing}) >= RUN or (scales.factors[column] and not support):
-                    return _typical(sharing, 0.75, 3.0)
+                if len({event.owner for event in sharing}) >= RUN or (discrete and not support):
+                    return _typical(sharing)
     return []
 
 
-def unjudged(events: Sequence[KeptEvent], scales: Scales, population: Population) -> list[KeptEvent]:
-    """For a summary or a refit, which cannot wait for more evidence: the events that there is too little against."""
-    column = Y if events[0].column == OWN_RESIDUAL and scales.mostly_tied else events[0].column
-    if column == TIME_STEP:
-        resumed = [event for event in events if event.seen == population.events and event.excess > 0.0]
-        return _typical(resumed, 0.5, 1.0) if len(resumed) >= RUN and _several(resumed, population) else []
-    events = [event for event in events if not looks_like_sentinel(event)]
-    if all(abs(event.excess) <= _BENEFIT_OF_DOUBT for event in events):
-        return events
-    if not scales.complete:
-        return []
-    if column != OWN_RESIDUAL:
-        frequent = len(events) >= max(RUN, _COVARIATE_SHARE * population.events) and _several(events, population)
-        return events if frequent or scales.untied(column) < 5 else []
-    return [event for event in events if _has_unseen_value(event, scales)]
+def _several(owners: Sized, population: Population) -> bool:
+    return len(owners) >= min(RUN, population.individuals)
 
 
-def _several(events: Sequence[KeptEvent], population: Population) -> bool:
-    return len({event.owner for event in events}) >= min(RUN, population.individuals)
-
-
-def _has_unseen_value(event: KeptEvent, scales: Scales) -> bool:
-    """A level that was never learned, or the first change in a constant column."""
-    return any(
-        not scales.support(column, value) and (scales.factors[column] or not scales.untied(column))
-        for column, value in enumerate(event.values)
-    )
+def _typical(events: Sequence[KeptEvent]) -> list[KeptEvent]:
+    """Leave out what is wild even among these, counting each individual once. Later times follow by themselves."""
+    share, margin = (0.5, 1.0) if events[0].column == TIME_STEP else (0.75, 3.0)
+    sizes = sorted({event.owner: abs(event.excess) for event in events}.values())
+    limit = margin * sizes[int(share * (len(sizes) - 1))]
+    return [event for event in events if abs(event.excess) <= limit]

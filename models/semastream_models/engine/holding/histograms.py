@@ -10,7 +10,6 @@ from semastream_models.state.arrays import HELD, POPULATION, RESIDUAL, Batch
 
 OFFSET, WEIGHT, Y, TIME_STEP, OWN_RESIDUAL, POPULATION_RESIDUAL = range(-6, 0)
 """Counted from the end. Events bring the first three. A time step is how far an event moved the clock."""
-DERIVED = 3
 NO_COLUMN = -7
 
 BINS = 512

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from semastream_models.engine.holding.codes import reason_of
-from semastream_models.engine.holding.events import KeptEvent
+from semastream_models.engine.holding.events import KeptEvent, reason_of
 from semastream_models.engine.holding.evidence import value_of
 from semastream_models.engine.holding.scales import Scales
 from semastream_models.spec.model_spec import ModelSpec

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from operator import attrgetter
 from typing import Self
@@ -18,7 +18,7 @@ from semastream_models.state.arrays import NO_SLOT
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.table import Table
 
-KEPT, LEAST_KEPT_IN_SHARD = 4096, 256
+KEPT, LEAST_KEPT_IN_SHARD = 8192, 512
 """How many held events a model keeps raw. The others are only counted."""
 _MOST_JUMPS = 256
 _AS_LIST = attrgetter(*KeptEvent.__slots__)
@@ -64,6 +64,7 @@ class HeldStore(Attachment):
         self._order = self._loaded_scales = 0
         self._changed: set[int] = set()
         self._scales_written: dict[int, int] = {}
+        self._clock_written: dict[int, float] = {}
 
     @property
     def total(self) -> int:
@@ -172,20 +173,25 @@ class HeldStore(Attachment):
             self.counts.pop(slot, None)
 
     def copy_from(self, other: Self, old_slots: Ints, slots: Ints) -> None:
-        super().copy_from(other, old_slots, slots)
-        if not len(slots):
-            return
-        table, whole, self.shards[0] = self._table, self.shards[0], _Shard()
+        self.load_pages(0, {**other.dump_pages(0, changed_only=False), "events": b""})
+        self.load(slots[occupied := other.occupied(old_slots)], other.dump(old_slots[occupied]))
+        self._order = other._order
+
+        def shard_of(individual: str | None) -> int:
+            return 0 if individual is None else int(self._table.shards_of([individual])[0])
+
         for slot, count in self.counts.items():
-            self.edit(int(table.shard_of[slot])).discarded += count
-        for event in (*whole.early, *whole.held):
-            event.shard = int(table.shards_of([str(event.id)])[0])
-            self.shards[event.shard].discarded -= 1
-        for number, shard in enumerate(self.shards):
-            shard.early = [event for event in whole.early if event.shard == number]
-            shard.held = [event for event in whole.held if event.shard == number]
-        for individual, jump in whole.jumps.items():
-            self.edit(int(table.shards_of([individual])[0])).jumps[individual] = jump
+            self.edit(int(self._table.shard_of[slot])).discarded += count
+        for events, kept in ((other.early(), attrgetter("early")), (other.held(), attrgetter("held"))):
+            for event in events:
+                shard = self.edit(number := shard_of(event.id))
+                kept(shard).append(replace(event, shard=number))
+                shard.discarded -= event.id is not None
+        for old in other.shards:
+            self.edit(0).discarded += 0 if len(slots) else old.discarded
+            for individual, jump in old.jumps.items():
+                self.edit(shard_of(individual)).jumps[individual] = jump
+        self.early_version += 1
 
     def dump_pages(self, shard: int, *, changed_only: bool) -> Mapping[str, bytes]:
         pages = {}
@@ -193,8 +199,11 @@ class HeldStore(Attachment):
             pages["events"] = self.shards[shard].dump()
         if self.scales.ready and not (changed_only and self._scales_written.get(shard) == self.scales.next_review):
             pages["scales"] = self.scales.dump()
+        if self.scales.latest > (self._clock_written.get(shard, -np.inf) if changed_only else -np.inf):
+            pages["clock"] = repr(self.scales.latest).encode()
         if changed_only:
             self._changed.discard(shard)
+            self._clock_written[shard] = self.scales.latest
             self._scales_written[shard] = self.scales.next_review
         return pages
 
@@ -204,6 +213,8 @@ class HeldStore(Attachment):
             self.shards[shard] = new
             self.early_version += bool(old.early or new.early)
             self._order = max([self._order, *map(_ORDER, new.early), *map(_ORDER, new.held)])
+        if (clock := float(pages.get("clock") or "-inf")) > self.scales.latest:
+            self.scales.latest, self._clock_written = clock, dict.fromkeys(range(len(self.shards)), clock)
         if page := pages.get("scales"):
             # Once a worker has counted events of its own, it gives them up only for far more.
             before = self.scales.events

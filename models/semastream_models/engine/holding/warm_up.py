@@ -6,8 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from semastream_models.engine.holding.codes import reason_of
-from semastream_models.engine.holding.events import EventBatch, KeptEvent
+from semastream_models.engine.holding.events import EventBatch, KeptEvent, reason_of
 from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, Y, column_at, tail_limit
 from semastream_models.engine.holding.scales import CONSTANT_LIMIT, Scales, inputs_of
 from semastream_models.engine.holding.store import HeldStore
@@ -15,7 +14,7 @@ from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Operation
-from semastream_models.state.arrays import HELD, Batch
+from semastream_models.state.arrays import HELD
 
 EARLY_EVENTS = 64
 _FEWEST_TO_JUDGE = 5
@@ -38,7 +37,7 @@ def wild_columns(early: Sequence[KeptEvent], scales: Scales) -> Ints:
     judged = np.flatnonzero(scales.numeric[: len(centres)] & (columns != centres).any(axis=0)).tolist()
     for column in sorted((column_at(at, len(scales.names)) for at in judged), key=lambda column: column != Y):
         at = column % len(scales.names)
-        limit = max(_limit(columns[:, at], centres[at]), scales.least_limit(column))
+        limit = max(_limit(columns[:, at], centres[at], scales.reach[column]), scales.least_limit(column))
         wild[np.abs(columns[:, at] - centres[at]) > limit] = OWN_RESIDUAL if column == Y else column
     return wild if (wild == NO_COLUMN).any() else np.full(len(early), NO_COLUMN)
 
@@ -47,16 +46,16 @@ def sound_events(early: Sequence[KeptEvent], scales: Scales) -> list[KeptEvent]:
     return list(compress(early, wild_columns(early, scales) == NO_COLUMN))
 
 
-def _limit(values: Floats, centre: float) -> float:
+def _limit(values: Floats, centre: float, reach: float) -> float:
     """Trust the nearest three quarters of the values off the centre, and then each next one within their limit."""
     ranked: list[float] = np.sort(np.abs(values[values != centre] - centre)).tolist()
     changes = int(np.count_nonzero(np.diff(values)))
     for trusted in range(3 * len(ranked) // 4, len(ranked)):
         if trusted:
             q80, q98 = ranked[int(0.8 * (trusted - 1))], ranked[round(0.98 * (trusted - 1))]
-            limit = tail_limit(q80, q98, float(min(trusted, changes)))
+            limit = min(tail_limit(q80, q98, float(min(trusted, changes))), ranked[trusted - 1] + reach)
         else:
-            limit = CONSTANT_LIMIT * max(abs(centre), 1.0)
+            limit = min(CONSTANT_LIMIT * max(abs(centre), 1.0), reach)
         if ranked[trusted] > limit:
             return float(limit)
     return math.inf
@@ -73,7 +72,6 @@ class WarmUp:
         self._runner: Runner | None = None
         self._version = store.early_version
         self._learned: list[KeptEvent] = []
-        self._outs: list[Floats] = []
 
     @property
     def over(self) -> bool:
@@ -85,17 +83,9 @@ class WarmUp:
         if self._runner is None or self._version != self._store.early_version:
             self._runner, self._version = Runner(self._spec, len(self._store.shards), 16), self._store.early_version
             self._learned = sound_events(self._store.early(), self._store.scales)
-            self._outs = [EventBatch.of(self._learned).believe(self._runner)] if self._learned else []
+            if self._learned:
+                EventBatch.of(self._learned).believe(self._runner)
         return self._runner
-
-    def hand_over(self, runner: Runner, sound: EventBatch) -> Batch:
-        """Give the provisional model to a runner that has all shards in memory, which saves learning them again."""
-        provisional = self.runner
-        runner.become_copy(provisional, provisional.table.learned_slots())
-        batch = runner.estimator.batch(sound.rows, runner.slots(sound.ids, sound.shards), sound.shards)
-        batch.out[:] = np.concatenate(self._outs)
-        runner.log(sound.rows, batch, slice(None))
-        return batch
 
     def apply(self, events: EventBatch, slots: Ints) -> Floats:
         """The predictions for as many rows as belong to the warm-up."""
@@ -128,7 +118,6 @@ class WarmUp:
         if wild[-1] == NO_COLUMN:
             out = event.believe(runner)
             self._learned.append(kept)
-            self._outs.append(out)
         else:
             out = self._predict(event._replace(rows=event.rows._replace(y=np.full(1, np.nan))))
             out[0, HELD] = reason_of(int(wild[-1]))
