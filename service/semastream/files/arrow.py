@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from semastream.files.blocks import TextCells
+from semastream.files.blocks import TextColumn
 from semastream.files.notation import Decimal
 from semastream_models.runtime import Floats, Ints, as_text
 
@@ -23,12 +23,12 @@ _PLAIN = {"point": r"^-?\d+(\.\d*)?([eE][-+]?\d+)?$", "comma": r"^-?\d+(,\d*)?([
 _QUOTE = ord('"')
 
 
-class ArrowCells(NamedTuple):
+class ArrowColumn(NamedTuple):
     array: Any
 
     def distinct(self) -> tuple[list[str], Ints]:
         if pa.types.is_nested(self.array.type):
-            return TextCells([text or "" for text in _as_texts(self.array)]).distinct()
+            return TextColumn([text or "" for text in _as_texts(self.array)]).distinct()
         encoded = pc.dictionary_encode(self.array, null_encoding="encode")
         texts = [text.strip() if text else "" for text in _as_texts(encoded.dictionary)]
         return texts, _to_numpy(encoded.indices, np.int32).astype(np.int64)
@@ -48,9 +48,9 @@ class ArrowCells(NamedTuple):
         array = pc.if_else(plain, array, pa.nulls(len(array), array.type))
         return _floats(array if decimal == "point" else pc.replace_substring(array, ",", "."))
 
-    def take(self, rows: Ints) -> "ArrowCells":
+    def take(self, rows: Ints) -> "ArrowColumn":
         indices = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(np.ascontiguousarray(rows))])
-        return ArrowCells(self.array.take(indices))
+        return ArrowColumn(self.array.take(indices))
 
     def stored_values(self) -> list[Any] | None:
         kind = self.array.type
@@ -89,7 +89,7 @@ def _floats(array: Any) -> Floats:
 
 def split_block(
     data: bytes, delimiter: str, width: int, wanted: Mapping[str, int]
-) -> tuple[int, dict[str, ArrowCells]] | None:
+) -> tuple[int, dict[str, ArrowColumn]] | None:
     """The number of rows and the wanted columns, if each line of this UTF-8 text is one row of `width` cells."""
     text = np.frombuffer(data, np.uint8)
     if not data.endswith(b"\n") or (b'"' in data and not _quotes_enclose_cells(text, delimiter)):
@@ -110,7 +110,7 @@ def split_block(
         return None
     if len(table) != np.count_nonzero(text == ord("\n")):
         return None
-    return len(table), {name: ArrowCells(table[str(at)].combine_chunks()) for name, at in wanted.items()}
+    return len(table), {name: ArrowColumn(table[str(at)].combine_chunks()) for name, at in wanted.items()}
 
 
 def _quotes_enclose_cells(text: NDArray[np.uint8], delimiter: str) -> bool:

@@ -14,7 +14,7 @@ BLOCK_SIZE = 1 << 22
 """How many characters of a text file make a block."""
 
 
-class Cells(Protocol):
+class RawColumn(Protocol):
     """One column of a block."""
 
     def distinct(self) -> tuple[list[str], Ints]:
@@ -23,13 +23,13 @@ class Cells(Protocol):
     def numbers(self, decimal: Decimal) -> Floats:
         """The cells that are plainly numbers, and NaN for the rest. It is quick, and may leave any cell as NaN."""
 
-    def take(self, rows: Ints) -> "Cells": ...
+    def take(self, rows: Ints) -> "RawColumn": ...
 
     def stored_values(self) -> list[Any] | None:
         """The values, if the file stores them with a type other than text."""
 
 
-class TextCells(NamedTuple):
+class TextColumn(NamedTuple):
     texts: Sequence[str]
 
     def distinct(self) -> tuple[list[str], Ints]:
@@ -44,8 +44,8 @@ class TextCells(NamedTuple):
                 return np.array(self.texts if decimal == "point" else [t.replace(",", ".") for t in self.texts], float)
         return np.full(len(self.texts), math.nan)
 
-    def take(self, rows: Ints) -> "TextCells":
-        return TextCells([self.texts[row] for row in rows.tolist()])
+    def take(self, rows: Ints) -> "TextColumn":
+        return TextColumn([self.texts[row] for row in rows.tolist()])
 
     def stored_values(self) -> None:
         return None
@@ -63,7 +63,7 @@ class Misfit(NamedTuple):
 class Block(NamedTuple):
     lines: Ints
     """The line on which each row starts. In Parquet, the row's number."""
-    columns: Mapping[str, Cells]
+    columns: Mapping[str, RawColumn]
     misfits: Sequence[Misfit]
     share_read: float
     """How much of the file has been read with this block."""

@@ -6,7 +6,7 @@ from statistics import median
 
 from semastream.errors import FatalError
 from semastream.files.cells import is_decorated
-from semastream.files.tally import Tally
+from semastream.files.survey import Tally
 from semastream_models.runtime import MAX_FIXED, alphabetical, folded, shown
 
 _TRUTHS = frozenset({"true", "false", "t", "f"})

@@ -15,12 +15,14 @@ from semastream.config import Config, with_environment
 from semastream.errors import FatalError
 from semastream.files.blocks import Block
 from semastream.files.completion import Draft, candidates
-from semastream.files.formats import open_source
+from semastream.files.json_lines import JsonLines
 from semastream.files.notation import Notation
 from semastream.files.reading import Reading
 from semastream.files.rejections import Rejected, RejectedRow
 from semastream.files.source import Batch, Source
 from semastream.files.survey import Report, Survey
+from semastream.files.tables import Delimited
+from semastream.files.text import detect_encoding, is_parquet, open_text, require_pyarrow
 from semastream_models import Formula, ModelError
 from semastream_models.runtime import ModelSpec
 
@@ -172,3 +174,21 @@ def formula_settings(formula: str, kind: str = "sema", id_field: str | None = No
     name = re.sub(r"[^A-Za-z0-9._-]+", "_", response).strip("_")[:100] or "model"
     given = {key: value for key, value in {"id": id_field, **options}.items() if value is not None}
     return {"models": {name: {"kind": kind, "formula": formula} | given}}
+
+
+def open_source(path: Path, config: Config, encoding: str | None) -> Source:
+    """Open a CSV, TSV, JSON Lines or Parquet file, whatever its name."""
+    wanted = [OPERATION, *dict.fromkeys(name for model in config.models.values() for name in model.fields)]
+    if is_parquet(path):
+        require_pyarrow(path)
+        from semastream.files.parquet import Parquet
+
+        return Parquet(path, wanted)
+    encoding = detect_encoding(path, encoding)
+    with open_text(path, encoding) as file:
+        start = file.lines.read(4096).lstrip()
+    if start.startswith("[") and start[1:].lstrip().startswith("{"):
+        raise FatalError(f"{path} is one JSON array: write one object on each line, for example with `jq -c '.[]'`")
+    if start.startswith("{") or (start and {".jsonl", ".ndjson"} & set(map(str.lower, path.suffixes))):
+        return JsonLines(path, encoding, wanted, config)
+    return Delimited(path, encoding, wanted)

@@ -13,7 +13,7 @@ from semastream.codec.events.messages import MessageReader
 from semastream.codec.events.trees import fields_in
 from semastream.config import Config
 from semastream.errors import FatalError
-from semastream.files.blocks import BLOCK_SIZE, Block, TextCells
+from semastream.files.blocks import BLOCK_SIZE, Block, TextColumn
 from semastream.files.notation import Decimal
 from semastream.files.reading import Reading
 from semastream.files.source import Batch, Source
@@ -21,19 +21,19 @@ from semastream.files.text import open_text
 from semastream_models.runtime import Column, Fields, Floats, Ints, as_text
 
 
-class _JsonCells(NamedTuple):
+class _JsonColumn(NamedTuple):
     column: Column
 
     def distinct(self) -> tuple[list[str], Ints]:
-        return TextCells(
+        return TextColumn(
             [value if type(value) is str else as_text(value) or "" for value in self.column.values()]
         ).distinct()
 
     def numbers(self, decimal: Decimal) -> Floats:
         return self.column.numbers()
 
-    def take(self, rows: Ints) -> "_JsonCells":
-        return _JsonCells(self.column.take(rows))
+    def take(self, rows: Ints) -> "_JsonColumn":
+        return _JsonColumn(self.column.take(rows))
 
     def stored_values(self) -> list[Any]:
         return self.column.values()
@@ -44,11 +44,11 @@ class _Messages(Batch):
         self.block, self._payloads, self._reader = block, payloads, reader
 
     def parts(self) -> list[Fields]:
-        return [fields_in(tree, len(rows)) for rows, tree in self._reader.read_values(self._payloads, {}).parts]
+        return [fields_in(tree, len(rows)) for rows, tree in self._reader.read_values(self._payloads).parts]
 
     def values(self, name: str) -> list[Any]:
         values = [None] * len(self._payloads)
-        for rows, tree in self._reader.read_values(self._payloads, {}).parts:
+        for rows, tree in self._reader.read_values(self._payloads).parts:
             for row, value in zip(rows.tolist(), fields_in(tree, len(rows)).field(name).values(), strict=True):
                 values[row] = value
         return values
@@ -77,7 +77,7 @@ class JsonLines(Source):
     def blocks(self, names: Iterable[str]) -> Iterator[Block]:
         for batch in self._messages():
             for fields in batch.parts():
-                yield batch.block._replace(columns={name: _JsonCells(fields.field(name)) for name in names})
+                yield batch.block._replace(columns={name: _JsonColumn(fields.field(name)) for name in names})
 
     def batches(self, names: Iterable[str], reading: Reading) -> Iterator[Batch]:
         return self._messages()

@@ -1,7 +1,7 @@
-"""Reading and writing Parquet, in blocks. Needs the `parquet` extra."""
+"""Reading Parquet, in blocks. Needs the `parquet` extra."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from semastream.errors import FatalError
-from semastream.files.arrow import ArrowCells, is_text
+from semastream.files.arrow import ArrowColumn, is_text
 from semastream.files.blocks import Block
 from semastream.files.header import name_columns
 from semastream.files.source import Source
-from semastream.files.writing import Table
 
 _BLOCK_ROWS = 16_384
 
@@ -48,7 +47,7 @@ class Parquet(Source):
     def blocks(self, names: Iterable[str]) -> Iterator[Block]:
         stored, done = {name: self._stored[self.names.index(name)].name for name in names}, 0
         for table, total in self._tables(list(stored.values())):
-            columns = {name: ArrowCells(_plain(table[key].combine_chunks())) for name, key in stored.items()}
+            columns = {name: ArrowColumn(_plain(table[key].combine_chunks())) for name, key in stored.items()}
             yield Block(np.arange(done, done + len(table)) + 1, columns, (), (done := done + len(table)) / total)
 
     def stored_levels(self, name: str) -> list[str] | None:
@@ -84,22 +83,3 @@ def _plain(array: Any) -> Any:
     if pa.types.is_null(array.type) or pa.types.is_string_view(array.type) or pa.types.is_decimal(array.type):
         return array.cast(pa.string())
     return array.cast(pa.float32()) if pa.types.is_float16(array.type) else array
-
-
-@contextmanager
-def parquet_writer(path: Path) -> Iterator[Callable[[Table], None]]:
-    """Each call writes a row group. NaN and None are stored as null."""
-    with ExitStack() as stack:
-        file, writer = stack.enter_context(path.open("wb")), None
-
-        def write(table: Table) -> None:
-            nonlocal writer
-            arrays = {
-                name: pa.array(column, None if column.dtype.kind in "biuf" else pa.string(), from_pandas=True)
-                for name, column in table.items()
-            }
-            rows = pa.table(arrays)
-            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, rows.schema))
-            writer.write_table(rows)
-
-        yield write

@@ -12,10 +12,9 @@ from semastream.codec.events.decoded import Decoded
 from semastream.codec.events.decoder import Decoder
 from semastream.errors import FatalError
 from semastream.files.blocks import Block
-from semastream.files.columns import absent_column
-from semastream.files.json_objects import json_objects
 from semastream.files.notation import Decimal
-from semastream.files.reading import Reading
+from semastream.files.reading import Reading, absent_column
+from semastream.files.writing import json_objects
 from semastream_models.runtime import Column, Fields, shown
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from semastream.errors import FatalError
-from semastream.files.blocks import BLOCK_SIZE, Block, Misfit, TextCells
+from semastream.files.blocks import BLOCK_SIZE, Block, Misfit, TextColumn
 from semastream.files.header import find_header, name_columns
 from semastream.files.source import Source
 from semastream.files.text import is_garbled, open_text, unknown_code_page
@@ -103,14 +103,14 @@ class Delimited(Source):
         header = self._header.cells
         return cells[-1].strip() == header[-1] and [cell.strip(' \t\ufeff"') for cell in cells] == header
 
-    def _column(self, name: str, at: int, rows: Sequence[_Row]) -> TextCells:
+    def _column(self, name: str, at: int, rows: Sequence[_Row]) -> TextColumn:
         texts = [cells[at] for _, cells in rows]
         if not is_garbled("".join(texts)):
-            return TextCells(texts)
+            return TextColumn(texts)
         if name in self._wanted:
             line, cells = next(row for row in rows if is_garbled(row[1][at]))
             raise unknown_code_page(self.path, line, cells[at].strip())
-        return TextCells([text.encode(errors="replace").decode() for text in texts])
+        return TextColumn([text.encode(errors="replace").decode() for text in texts])
 
 
 def _left_to_csv_module(text: str) -> bool:

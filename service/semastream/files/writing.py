@@ -1,17 +1,19 @@
 """Writing a table in the format that the file's name asks for: CSV, TSV, Parquet or JSON Lines, and gzip."""
 
 import gzip
+import json
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, cast
 
+import msgspec
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from semastream.files.json_objects import json_objects
 from semastream.files.text import require_pyarrow
 
 Table = Mapping[str, NDArray[Any]]
@@ -43,9 +45,7 @@ def table_writer(path: Path) -> Iterator[Callable[[Table], None]]:
     """Gives the function that appends rows. Every call must bring the same columns, with the same types."""
     format_ = format_of(path)
     if format_ == "parquet":
-        from semastream.files.parquet import parquet_writer
-
-        with parquet_writer(path) as write:
+        with _parquet_writer(path) as write:
             yield write
         return
     with open_output(path) as file:
@@ -60,6 +60,28 @@ def as_payloads(table: Table) -> list[bytes]:
 def write_lines(file: BinaryIO, lines: list[bytes]) -> None:
     file.write(b"\n".join([*lines, b""]))
     file.flush()
+
+
+@contextmanager
+def _parquet_writer(path: Path) -> Iterator[Callable[[Table], None]]:
+    """Each call writes a row group. NaN and None are stored as null."""
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    with ExitStack() as stack:
+        file, writer = stack.enter_context(path.open("wb")), None
+
+        def write(table: Table) -> None:
+            nonlocal writer
+            arrays = {
+                name: pa.array(column, None if column.dtype.kind in "biuf" else pa.string(), from_pandas=True)
+                for name, column in table.items()
+            }
+            rows = pa.table(arrays)
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, rows.schema))
+            writer.write_table(rows)
+
+        yield write
 
 
 def _json_writer(file: BinaryIO) -> Callable[[Table], None]:
@@ -97,3 +119,20 @@ def text_cell(text: str | None) -> bytes:
     if _NEEDS_QUOTES.search(text):
         text = '"{}"'.format(text.replace('"', '""'))
     return text.encode(errors="backslashreplace")
+
+
+_encode = msgspec.json.Encoder(enc_hook=str, decimal_format="number").encode
+
+
+def json_objects(names: Sequence[str], columns: Sequence[Sequence[object]]) -> list[bytes]:
+    """A value that is None is left out."""
+    return list(map(_encode, map(_row_type(tuple(names)), *columns)))
+
+
+@lru_cache(maxsize=16)
+def _row_type(names: tuple[str, ...]) -> Callable[..., Any]:
+    """A struct is made and encoded in a third of a dict's time, but takes no key that JSON has to escape."""
+    if any(json.dumps(name, ensure_ascii=False)[1:-1] != name for name in names):
+        return lambda *row: {name: value for name, value in zip(names, row, strict=True) if value is not None}
+    keys = {f"field{at}": name for at, name in enumerate(names)}
+    return msgspec.defstruct("Row", [(key, object, None) for key in keys], rename=keys, omit_defaults=True, gc=False)
