@@ -51,6 +51,8 @@ class Registry(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.schemas = []
+        self.by_global_id = {}
+        """What Apicurio's own API has."""
         self.client = SchemaRegistryClient({"url": self.url})
 
     def register(self, subject, schema):
@@ -60,8 +62,11 @@ class Registry(ThreadingHTTPServer):
         return self.schemas[-1]
 
     def get(self, path, *, serialized):
+        path = path.removeprefix("/apis/ccompat/v7")
         if path == "/subjects":
             return 200, [each["subject"] for each in self.schemas]
+        if found := re.fullmatch(r"/apis/registry/v2/ids/globalIds/(\d+)", path):
+            return (200, self.by_global_id[found[1]]) if found[1] in self.by_global_id else NO_ROUTE
         asked = re.fullmatch(r"/(?:schemas/(?:ids|guids)|subjects/.+/versions)/(.+)", path)
         if not asked or (asked[1].isdigit() and int(asked[1]) >= 2**31):
             return NO_ROUTE

@@ -9,8 +9,9 @@ from semastream.codec.events.decoded import Decoded, Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.events.payloads import fields_of
 from semastream.config import validate
-from semastream_models.runtime import InvalidEventError
+from semastream_models.runtime import InvalidEventError, Operation
 from tests.service.samples import EVENT, LINEAR, MIXTURE
+from tests.service.schema_registry import message as kafka_message
 
 
 def decoder(**models):
@@ -46,6 +47,36 @@ def test_ids_that_are_one_individual_and_ids_that_are_not():
 def test_other_spellings_of_one_event(message):
     events = decode(message).events["m"]
     assert (events.ids, events.rows.values.tolist(), events.rows.y.tolist()) == (["p1"], [[1.0, 1.0]], [3.0])
+
+
+def test_a_request_needs_what_its_outcome_will_be_matched_by():
+    model = LINEAR | {"outcome": {"topic": "results", "match": "ref", "window": "1m"}}
+    decoded = decode(payload(y=None, ref=7), payload(y=None), payload(), payload(_op="forget"), m=model)
+    assert decoded.events["m"].matches == ["7", "", ""]
+    assert [(each.position, each.reason, each.field) for each in decoded.rejections] == [(1, "missing_field", "ref")]
+
+
+@pytest.mark.parametrize("remember", [["arm"], ["arm", "x"]])
+def test_a_table_of_individuals_only_sets_and_clears_traits(remember):
+    config = validate(
+        {"models": {"m": LINEAR | {"remember": remember}, "n": LINEAR}, "events": {"envelope": "debezium"}}
+    )
+    values = [{"arm": "b"}, {"op": "u", "after": EVENT}, None, {"other": 1}, {"_op": "forget"}, {"arm": "?"}]
+    sent = [*(kafka_message(value, b"k") for value in values), kafka_message()]
+    decoded = Decoder.of(config).for_models(config.models, traits=True).decode_messages(sent)
+    events, operations = decoded.events["m"], ["TRAITS", "TRAITS", "CLEAR_TRAITS", "FORGET"]
+    assert (events.ids, [Operation(each).name for each in events.rows.operation]) == (["k", "p1", "k", "k"], operations)
+    assert (events.rows.values[0, 1], np.isnan(events.rows.y).all()) == (1, True)
+    assert (decoded.events["n"].positions.tolist(), decoded.skipped, decoded.tombstones) == ([4], 1, 1)
+    assert [(each.position, each.reason) for each in decoded.rejections] == [(5, "unknown_level")]
+
+
+def test_a_removed_model_gets_forgets_and_refuses_nothing():
+    old = validate({"models": {"old": {"formula": "y ~ (1 | who)"}}}).models
+    sent = [payload(who=1), b'{"_op": "forget", "who": 1}', payload(_op="forget", who=[])]
+    decoded = decoder().for_models(validate({"models": {"m": LINEAR}}).models, removed=old).decode(sent)
+    assert {name: each.positions.tolist() for name, each in decoded.events.items()} == {"m": [0, 2], "old": [1]}
+    assert decoded.rejections == []
 
 
 def test_dotted_names_find_nested_and_literal_fields():

@@ -25,7 +25,7 @@ FILES = [
                                 field { name: "friend" number: 2 type_name: "User" } }""",
     """name: "shop/events.proto" package: "shop" syntax: "proto3"
     dependency: ["shop/user.proto", "google/protobuf/timestamp.proto", "google/protobuf/wrappers.proto",
-                 "google/protobuf/struct.proto", "confluent/meta.proto"]
+                 "google/protobuf/struct.proto", "google/protobuf/duration.proto", "confluent/meta.proto"]
     enum_type { name: "Arm" value { name: "a" number: 0 } value { name: "b" number: 1 } }
     message_type { name: "Key" field { name: "id" number: 1 type: TYPE_STRING } }
     message_type { name: "Outer" nested_type { name: "Event"
@@ -38,6 +38,7 @@ FILES = [
         field { name: "user" number: 7 type_name: "User" }
         field { name: "tags" number: 8 type: TYPE_BYTES label: LABEL_REPEATED }
         field { name: "extra" number: 9 type_name: ".google.protobuf.Struct" }
+        field { name: "took" number: 11 type_name: ".google.protobuf.Duration" }
         field { name: "day" number: 10 type: TYPE_INT32
                 options { [confluent.field_meta] { params { key: "connect.name" value: "io.debezium.time.Date" } } } }
     } }""",
@@ -108,6 +109,55 @@ def test_protobuf_presence_times_and_nested_fields(registry, types):
         "user.friend": {"id": 1, "friend": None},
         "day": "1970-01-11",
     }
+
+
+def test_a_protobuf_duration_is_in_seconds(registry, types):
+    sent = [registry.protobuf(types[1])(types[1](took={"seconds": 90, "nanos": 250_000_000}))]
+    events = decode(sent, {"formula": "y ~ took + took.seconds"}, registry).events["m"]
+    assert events.rows.values.tolist() == [[90.25, 90]]
+
+
+def test_apicurios_framings(registry):
+    confluent = registry.avro(AVRO)(ROW)["value"]
+    body, content_id, global_id = confluent[5:], bytes(4) + confluent[1:5], (1000).to_bytes(8)
+    registry.by_global_id["1000"] = AVRO
+    sent = [
+        {"value": b"\0" + global_id + body},
+        {"value": body, "headers": [("apicurio.value.globalId", global_id)]},
+        {"value": body, "headers": [("apicurio.value.contentId", content_id)]},
+        {"value": confluent},
+        {"value": b"\0" + content_id + body},
+    ]
+    settings = {"url": f"{registry.url}/apis/ccompat/v7", "unknown_schema_wait": 0}
+    decoder = Decoder.of(validate({"models": {"m": LINEAR}, "schema_registry": settings}))
+    assert fates(decoder.decode_messages([message(**each) for each in sent])) == (
+        [0, 1, 2, 3],
+        ["unsupported_format"],
+        0,
+    )
+    assert "set schema_registry.url" in decode(sent[1:2]).rejections[0].detail
+
+
+def test_avros_big_decimal(registry):
+    write = registry.avro(record(y={"type": "bytes", "logicalType": "big-decimal"}))
+    decoded = decode(
+        [write({"y": each}) for each in (b"\6\1=i\6", b"\2\xf9\3", b"\6\1")], {"formula": "y ~ 1"}, registry
+    )
+    assert (decoded.events["m"].rows.y.tolist(), fates(decoded)[1]) == ([81.257, -700], ["not_a_number"])
+
+
+def test_a_decimal_behind_references_in_a_json_schema(registry):
+    money = {"title": "org.apache.kafka.connect.data.Decimal", "connect.parameters": {"scale": "2"}}
+    other = registry.register("money", {"schemaType": "JSON", "schema": json.dumps({"$defs": {"a/b": money}})})
+    schema = {
+        "definitions": {"kg": {"anyOf": [{"type": "null"}, money]}},
+        "properties": {"y": {"$ref": "#/definitions/kg"}, "x": {"$ref": "money#/$defs/a~1b"}, "next": {"$ref": "#"}},
+    }
+    references = [{"name": "money", "subject": "money", "version": other["version"]}]
+    own = registry.register("own", {"schemaType": "JSON", "schema": json.dumps(schema), "references": references})
+    value = b"\0" + own["id"].to_bytes(4) + json.dumps({"x": "BNI=", "y": "H70=", "next": {}}).encode()
+    rows = decode([{"value": value}], {"formula": "y ~ x"}, registry).events["m"].rows
+    assert (rows.values.tolist(), rows.y.tolist()) == ([[12.34]], [81.25])
 
 
 def test_broken_protobuf_spares_its_neighbours(registry, types):
@@ -207,15 +257,16 @@ def test_cloudevents_in_both_modes(registry):
         {"value": about},
         {"value": about | {"data": ROW, "type": "login"}},
         {"value": about | {"data": ROW | {"id": None}}},
+        {"value": about | {"data": ROW}, "headers": [*headers, ("content-type", b"application/cloudevents+json")]},
     ]
     model = TIMED | {"time": "_envelope.time", "when": {"_envelope.type": "weighing"}}
     decoded = decode(sent, model, registry, envelope="cloudevents")
     assert fates(decoded) == (
-        [0, 1, 2, 3, 4],
+        [0, 1, 2, 3, 4, 10],
         ["invalid_json", "invalid_json", "not_an_object", "no_model", "missing_field"],
         0,
     )
-    assert (decoded.events["m"].ids, decoded.events["m"].rows.time.tolist()) == (["7"] * 5, [1.7e9] * 5)
+    assert (decoded.events["m"].ids, decoded.events["m"].rows.time.tolist()) == (["7"] * 6, [1.7e9] * 6)
 
 
 def test_one_key_is_the_same_individual_in_every_format(registry, types):

@@ -108,6 +108,9 @@ class _Values(Tree):
                 codes[rows] = Tree.codes(self._at(self.found[rows]), levels)
         return codes
 
+    def has_default(self) -> bool:
+        return any(node.has_default for node, _ in self._by_node())
+
     def is_object(self) -> Flags:
         return np.isin(self._kinds(), (RECORD, MAP))
 

@@ -31,6 +31,8 @@ class Node:
     names: list[str] = field(default_factory=list)
     """A record's fields, or an enum's symbols."""
     convert: Converter | None = None
+    has_default: bool = False
+    """Whether Kafka Connect wrote it for a column that may be null and also has a default."""
 
 
 class Tables(NamedTuple):
@@ -64,6 +66,8 @@ class AvroSchema:
             branches = [self._add(branch, namespace) for branch in schema]
             if any(self.nodes[branch].kind == UNION for branch in branches):
                 raise ValueError("a union holds a union")
+            for branch, own in zip(branches, schema, strict=True):
+                self.nodes[branch].has_default |= isinstance(own, dict) and own.get("connect.default") is not None
             return self._append(Node(UNION, len(branches), branches))
         schema = {"type": schema} if isinstance(schema, str) else schema
         kind = schema["type"]

@@ -24,6 +24,8 @@ class Reason(StrEnum):
     UNKNOWN_OPERATION = "unknown_operation"
     NO_MODEL = "no_model"
     PREDICTION_TOO_LARGE = "prediction_too_large"
+    LATE_OUTCOME = "late_outcome"
+    UNMATCHED_OUTCOME = "unmatched_outcome"
 
 
 REASONS: tuple[StrEnum, ...] = (*Reason, *ValueReason)
@@ -54,6 +56,8 @@ class Events(NamedTuple):
     rows: Rows
     passthrough: list[bytes] | None
     """For a model with passthrough fields, a one-line JSON object of those that each event has."""
+    matches: list[str] | None = None
+    """For a model whose outcomes come later, what each request shares with its outcome. It is "" for other events."""
 
     @staticmethod
     def join(parts: Sequence["Events"]) -> "Events":
@@ -66,12 +70,14 @@ class Events(NamedTuple):
             parts[0].ids and [each for part in parts for each in part.ids or ()],
             Rows.concatenate([part.rows for part in parts]),
             parts[0].passthrough and [each for part in parts for each in part.passthrough or ()],
+            parts[0].matches and [each for part in parts for each in part.matches or ()],
         ).take(positions.argsort(kind="stable"))
 
     def take(self, rows: Ints) -> "Events":
         """A selection of the events."""
         ids, passthrough = self.ids and select(self.ids, rows), self.passthrough and select(self.passthrough, rows)
-        return Events(self.positions[rows], ids, self.rows.take(rows), passthrough)
+        matches = self.matches and select(self.matches, rows)
+        return Events(self.positions[rows], ids, self.rows.take(rows), passthrough, matches)
 
 
 class Decoded(NamedTuple):
@@ -86,6 +92,10 @@ class Decoded(NamedTuple):
     """Messages that are no observation, such as Debezium's updates, or that were redriven for others."""
     substitutions: Mapping[tuple[str, str, str], int] = {}
     """By model, field and setting, how many accepted events had a value put in by `defaults` or `other`."""
+    identities: Ints | None = None
+    """By position, a digest that an event shares only with its duplicates, or 0. It reaches to every accepted event."""
+    redriven: Mapping[int, int] = {}
+    """By position, the timestamp of each redriven copy's original, in milliseconds."""
 
     @staticmethod
     def join(parts: Sequence["Decoded"]) -> "Decoded":
@@ -97,4 +107,13 @@ class Decoded(NamedTuple):
             sum(part.tombstones for part in parts),
             sum(part.skipped for part in parts),
             sum((Counter(part.substitutions) for part in parts), Counter()),
+            _joined_identities(parts),
         )
+
+
+def _joined_identities(parts: Sequence[Decoded]) -> Ints | None:
+    if not (known := [part.identities for part in parts if part.identities is not None]):
+        return None
+    ends = (int(events.positions.max()) + 1 for part in parts for events in part.events.values())
+    size = max(*map(len, known), *ends, 0)
+    return np.asarray(np.sum([np.pad(own, (0, size - len(own))) for own in known], axis=0))

@@ -1,39 +1,31 @@
 """A batch of messages into checked rows for each model."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from hashlib import blake2b
+from typing import TYPE_CHECKING
 
 import numpy as np
 from confluent_kafka import Message
 
-from semastream.codec.events import json_values
-from semastream.codec.events.copies import Copies
-from semastream.codec.events.decoded import Decoded, Events, Reason, Rejection
+from semastream.codec.events.decoded import Decoded, Reason, Rejection
+from semastream.codec.events.envelopes import CHANGE
 from semastream.codec.events.headers import headers_of
-from semastream.codec.events.messages import MessageReader, Unwrapped
-from semastream.codec.events.trees import Tree, fields_in
+from semastream.codec.events.letters import Copies
+from semastream.codec.events.messages import CLEAR, OPERATION, MessageReader, Unwrapped
+from semastream.codec.events.models import ModelDecoder
+from semastream.codec.events.trees import fields_in
 from semastream.config import Config, EventsConfig, LimitsConfig, ModelConfig
 from semastream.errors import FatalError
-from semastream_models import ModelError
-from semastream_models.runtime import (
-    Column,
-    Faults,
-    Fields,
-    Flags,
-    Ints,
-    InvalidEventError,
-    RowEncoder,
-    as_text,
-    chosen_values,
-    shown,
-)
+from semastream_models.runtime import Fields, Flags, Ints, Operation, as_text, chosen_values, shown
 
 if TYPE_CHECKING:
     from semastream.codec.events.registry import SchemaRegistry
 
+__all__ = ["OPERATION", "Decoder", "connect_registry"]
 
-OPERATION = "_op"
+log = logging.getLogger(__name__)
+
 FORGET = "forget"
 
 _Addressees = Mapping[int, Sequence[str]]
@@ -48,60 +40,122 @@ class Decoder:
         settings: EventsConfig | None = None,
         registry: "SchemaRegistry | None" = None,
         deployment: str = "",
+        *,
+        note: Callable[[str], None] | None = None,
+        backfill: int | None = None,
+        traits: bool = False,
+        removed: Mapping[str, ModelConfig] | None = None,
     ) -> None:
-        self._limits, self._settings, self._registry, self._deployment = limits, settings, registry, deployment
-        self._models = {name: _ModelDecoder(name, model, limits) for name, model in models.items()}
-        self._backfill: int | None = None
-        names = [OPERATION, *(name for model in models.values() for name in model.fields)]
-        self._messages = MessageReader(names, limits, settings or EventsConfig(), registry)
+        """`note` is told where a person might have meant something else. For the rest, see `for_models`."""
+        self._limits, self._settings = limits, settings or EventsConfig()
+        self._registry, self._deployment, self._note = registry, deployment, note or _LogOnce()
+        self._backfill, self._traits, self._removed = backfill, traits, set(removed or ())
+        every = {**models, **(removed or {})}
+        self._models = {
+            name: ModelDecoder(name, own, limits, self._settings, self._note) for name, own in every.items()
+        }
+        self._identified_by = [] if traits else _identifying_fields(self._settings)
+        names = [OPERATION, *self._identified_by, *(name for model in every.values() for name in model.fields)]
+        keyed_by = [own.spec.id_fields[0] for own in models.values() if len(own.spec.id_fields) == 1]
+        self._messages = MessageReader(
+            names, limits, self._settings, registry, self._note, keyed_by if traits else None
+        )
         self.reader = self._messages.plain
 
     @staticmethod
     def of(config: Config) -> "Decoder":
         return Decoder(config.models, config.limits, config.events, connect_registry(config), config.name)
 
-    def for_models(self, models: Mapping[str, ModelConfig], *, backfill: int | None = None) -> "Decoder":
+    def for_models(
+        self,
+        models: Mapping[str, ModelConfig],
+        *,
+        backfill: int | None = None,
+        traits: bool = False,
+        removed: Mapping[str, ModelConfig] | None = None,
+    ) -> "Decoder":
         """A decoder for other models, which shares this one's registry.
 
         `backfill` is the version of the catalogue that added them, if it reads the input a second time for them. It
         then skips what was redriven before that version, since it reads the originals.
+
+        With `traits` it reads a table of individuals: a message only sets their traits, and a tombstone clears them.
+        The `removed` models get forgets and nothing else.
         """
-        decoder = Decoder(models, self._limits, self._settings, self._registry, self._deployment)
-        decoder._backfill = backfill
-        return decoder
+        shared = self._limits, self._settings, self._registry, self._deployment
+        return Decoder(models, *shared, note=self._note, backfill=backfill, traits=traits, removed=removed)
 
     def decode_messages(self, messages: Sequence[Message]) -> Decoded:
         """Decode Kafka messages. Raises only RetriableError, while the registry is waited for."""
         headers = headers_of(messages)
         copies = Copies.find(headers, self._deployment, self._backfill or 0)
         addressees = {position: copy.models for position, copy in copies.own.items()}
-        return self._decode(self._messages.read_messages(messages, headers, copies), addressees)
+        decoded = self._decode(self._messages.read_messages(messages, headers, copies), addressees)
+        return decoded._replace(redriven={position: copy.timestamp for position, copy in copies.own.items()})
 
     def decode(self, payloads: Sequence[bytes | None]) -> Decoded:
         """Decode values that have no key, timestamp or headers."""
-        return self._decode(self._messages.read_values(payloads, {}), {})
+        return self._decode(self._messages.read_values(payloads), {})
 
     def decode_fields(self, events: Fields, positions: Ints, addressees: _Addressees | None = None) -> Decoded:
         """Decode events that are already columns, and stood at these positions."""
-        forget, usable, rejections = _operations(events, positions)
-        claims = {name: model.matches(events, forget) & usable for name, model in self._models.items()}
+        operations, usable, rejections = self._operations(events, positions)
+        forget = operations == Operation.FORGET
+        claims = {
+            name: model.matches(events, operations) & (forget if name in self._removed else usable)
+            for name, model in self._models.items()
+        }
         unclaimed = ~np.any([~usable, *claims.values()], axis=0)
-        for row in np.flatnonzero(usable & np.isin(positions, list(addressees))) if addressees else ():
+        redriven = np.isin(positions, list(addressees)) if addressees else np.zeros_like(usable)
+        for row in np.flatnonzero(usable & redriven).tolist():
             unclaimed[row] = False
-            self._address(int(row), int(positions[row]), addressees or {}, claims, rejections)
+            self._address(row, int(positions[row]), addressees or {}, claims, rejections)
 
         accepted, substitutions = {}, {}
         for name, model in self._models.items():
             chosen = np.flatnonzero(claims[name])
-            decoded, faults = model.decode(events.take(chosen), positions[chosen], forget[chosen])
+            decoded, refused = model.decode(events.take(chosen), positions[chosen], operations[chosen])
             if len(decoded.positions):
                 accepted[name] = decoded
             substitutions.update(model.take_substitutions())
-            for at, (field, error) in faults.items():
-                rejection = Rejection(int(positions[chosen[at]]), error.reason, f"{field} {error}", field)
+            for rejection in () if name in self._removed else refused:
                 _refuse(rejections, rejection, name)
-        unwanted = (self._no_model(int(positions[row]), forget=forget[row]) for row in np.flatnonzero(unclaimed))
-        return Decoded(accepted, sorted([*rejections.values(), *unwanted]), substitutions=substitutions)
+        skipped = unclaimed & ~forget & self._traits
+        unwanted = (
+            self._no_model(int(positions[at]), forget=forget[at]) for at in np.flatnonzero(unclaimed & ~skipped)
+        )
+        return Decoded(
+            accepted,
+            sorted([*rejections.values(), *unwanted]),
+            skipped=int(skipped.sum()),
+            substitutions=substitutions,
+            identities=self._identities(events, positions, ~forget & ~redriven),
+        )
+
+    def _operations(self, events: Fields, positions: Ints) -> tuple[Ints, Flags, dict[int, Rejection]]:
+        """What each event asks for, which ask for something known, and by position the rejections of the rest."""
+        column, rejections = events.field(OPERATION), {}
+        operations = np.full(events.size, Operation.TRAITS if self._traits else Operation.OBSERVE, np.int64)
+        usable = column.absent()
+        for row, operation in chosen_values(column, ~usable):
+            if operation == FORGET or operation is CLEAR:
+                operations[row], usable[row] = Operation.CLEAR_TRAITS if operation is CLEAR else Operation.FORGET, True
+            else:
+                position = int(positions[row])
+                detail = f"{OPERATION} is {shown(operation)}, and the only operation is {FORGET!r}"
+                rejections[position] = Rejection(position, Reason.UNKNOWN_OPERATION, detail, OPERATION)
+        return operations, usable, rejections
+
+    def _identities(self, events: Fields, positions: Ints, wanted: Flags) -> Ints | None:
+        identities = None
+        for name in reversed(self._identified_by):
+            column = events.field(name)
+            for row, value in chosen_values(column, wanted & ~column.absent()):
+                if text := as_text(value):
+                    identities = np.zeros(positions.max() + 1, np.int64) if identities is None else identities
+                    digest = blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
+                    identities[positions[row]] = int.from_bytes(digest, signed=True)
+        return identities
 
     def _address(
         self,
@@ -132,19 +186,19 @@ class Decoder:
         return Rejection(position, Reason.NO_MODEL, detail, next(fields, None))
 
 
-def _operations(events: Fields, positions: Ints) -> tuple[Flags, Flags, dict[int, Rejection]]:
-    """Which events are forgets, which are those or observations, and by position the rejections of the rest."""
-    operations, rejections = events.field(OPERATION), {}
-    forget, usable = np.zeros(events.size, np.bool_), operations.absent()
-    for row, operation in chosen_values(operations, ~usable):
-        if operation == FORGET:
-            forget[row] = usable[row] = True
-        else:
-            detail = f"{OPERATION} is {shown(operation)}, and the only operation is {FORGET!r}"
-            rejections[int(positions[row])] = Rejection(
-                int(positions[row]), Reason.UNKNOWN_OPERATION, detail, OPERATION
-            )
-    return forget, usable, rejections
+class _LogOnce:
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, note: str) -> None:
+        if note not in self._said:
+            self._said.add(note)
+            log.warning("%s", note)
+
+
+def _identifying_fields(settings: EventsConfig) -> list[str]:
+    """The first that an event has tells it from all others."""
+    return list(filter(None, [settings.id_field, None if settings.envelope == "none" else CHANGE]))
 
 
 def _refuse(rejections: dict[int, Rejection], rejection: Rejection, model: str) -> None:
@@ -165,54 +219,3 @@ def connect_registry(config: Config) -> "SchemaRegistry | None":
             "schema_registry.url needs the registry extra: pip install '.[registry]' in the checkout"
         ) from None
     return SchemaRegistry(settings)
-
-
-class _ModelDecoder:
-    def __init__(self, name: str, config: ModelConfig, limits: LimitsConfig) -> None:
-        try:
-            self._encoder = RowEncoder(config.spec, limits.max_value, limits.max_id_length)
-        except ModelError as error:
-            raise FatalError(f"models.{name}: {error}") from None
-        self._name = name
-        self._passthrough = config.passthrough
-        self.when = config.when
-        self.id_fields = config.spec.id_fields
-
-    def matches(self, events: Fields, forget: Flags) -> Flags:
-        """Which events are for this model. A forget is, if it has the id's fields and contradicts no `when`."""
-        matched, forgetting = np.ones(events.size, np.bool_), bool(forget.any())
-        for field, wanted in self.when.items():
-            column = events.field(field)
-            agreeing = np.array([value == wanted or as_text(value) == wanted for value in column.values()], np.bool_)
-            matched &= agreeing | (forget & column.absent()) if forgetting else agreeing
-        if forgetting:
-            lacking = [events.field(name).absent() for name in self.id_fields]
-            matched &= ~(forget & np.any(lacking, axis=0) if lacking else forget)
-        return matched
-
-    def decode(self, events: Fields, positions: Ints, forget: Flags) -> tuple[Events, Faults]:
-        ids, rows, faults = self._encoder.encode(events, forget)
-        unwritable: Faults = {}
-        copied = enumerate(zip(*(_copies(events.field(name)) for name in self._passthrough), strict=True))
-        copies = [self._copy(values, row, unwritable) for row, values in copied] if self._passthrough else None
-        faults = {row: fault for row, fault in unwritable.items() if not forget[row]} | faults
-        decoded = Events(positions, ids, rows, copies)
-        return (decoded.take(np.delete(np.arange(events.size), list(faults))) if faults else decoded), faults
-
-    def take_substitutions(self) -> dict[tuple[str, str, str], int]:
-        counts, self._encoder.substitutions = dict(self._encoder.substitutions), Counter()
-        return {(self._name, field, setting): count for (setting, field), count in counts.items() if count}
-
-    def _copy(self, values: Sequence[Any], row: int, faults: Faults) -> bytes:
-        fields = {name: value for name, value in zip(self._passthrough, values, strict=True) if value is not None}
-        try:
-            return json_values.encode(fields)
-        except UnicodeEncodeError:
-            faults.setdefault(
-                row, ("passthrough", InvalidEventError(Reason.INVALID_UTF8, "holds half of a surrogate pair"))
-            )
-            return b"{}"
-
-
-def _copies(column: Column) -> list[Any]:
-    return column.copies() if isinstance(column, Tree) else column.values()

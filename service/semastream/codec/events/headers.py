@@ -7,7 +7,8 @@ from confluent_kafka import Message
 
 Headers = Mapping[str, bytes | None]
 
-VALUE_SCHEMA_ID, KEY_SCHEMA_ID = "__value_schema_id", "__key_schema_id"
+OWN_TIME = "semastream.own_time"
+"""On a message whose timestamp says only when it was sent, and so does not stand in for `events.timestamp_field`."""
 
 
 def header_list(message: Message) -> list[tuple[str, Any]]:

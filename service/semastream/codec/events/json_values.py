@@ -27,6 +27,14 @@ _decode_exactly = msgspec.json.Decoder(float_hook=exact_number).decode
 encode = msgspec.json.Encoder(enc_hook=lambda number: msgspec.Raw(number.text.encode())).encode
 
 
+def as_json(value: Any) -> bytes:
+    """Any value that `parse` can give."""
+    try:
+        return encode(value)
+    except UnicodeEncodeError:  # half of a surrogate pair
+        return json.dumps(value).encode()
+
+
 def parse(text: bytes, *, exact: bool = True) -> Any:
     """Any JSON value. Unless `exact`, long numbers are plain floats, which is quicker. Raises ValueError."""
     with suppress(ValueError, msgspec.DecodeError):

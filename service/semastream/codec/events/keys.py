@@ -8,7 +8,6 @@ import numpy as np
 from semastream.codec.events.decoded import Rejection
 from semastream.codec.events.framing import frame_of
 from semastream.codec.events.trees import Found
-from semastream.config import EventsConfig
 from semastream_models.runtime import Ints, InvalidEventError, ValueReason, shown
 
 ReadAll = Callable[[Sequence[bytes | None], Ints], Found]
@@ -18,12 +17,12 @@ _STARTS_OF_JSON = (b"{", b'"')
 
 
 def read_keys(
-    keys: Sequence[bytes | None], settings: EventsConfig, read_all: ReadAll
+    keys: Sequence[bytes | None], field: str, form: str, read_all: ReadAll
 ) -> tuple[list[Any], list[Rejection]]:
     """Each key's value, or None where there is none, and the messages whose key cannot be read."""
     values: list[Any] = [None] * len(keys)
     faults: dict[int, str] = {}
-    structured, form = [], settings.key_format
+    structured = []
     for position, key in enumerate(keys):
         try:
             if not key:
@@ -40,12 +39,11 @@ def read_keys(
             continue
         for position, value in zip(found.positions.tolist(), found.tree.values(), strict=True):
             try:
-                values[position] = _member(value, settings.key_field) if isinstance(value, dict) else value
+                values[position] = _member(value, field) if isinstance(value, dict) else value
             except InvalidEventError as error:
                 faults[position] = str(error)
     return values, [
-        Rejection(position, ValueReason.INVALID_ID, f"the key {fault}", settings.key_field)
-        for position, fault in faults.items()
+        Rejection(position, ValueReason.INVALID_ID, f"the key {fault}", field) for position, fault in faults.items()
     ]
 
 
@@ -64,7 +62,7 @@ def _text(key: bytes) -> str:
     raise InvalidEventError(ValueReason.INVALID_ID, f"is {shown(key)}, which is not text: see events.key_format")
 
 
-def _member(key: dict[str, Any], field: str | None) -> Any:
+def _member(key: dict[str, Any], field: str) -> Any:
     """Debezium's key, for one, is an object with the columns of the primary key."""
     if field in key:
         return key[field]

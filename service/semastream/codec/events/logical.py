@@ -46,6 +46,26 @@ def bytes_as_text(values: list[Any]) -> list[Any]:
     return [base64.b64encode(value).decode() if isinstance(value, bytes) else value for value in values]
 
 
+def _big_decimal(value: Any) -> Any:
+    """Avro's bytes of the unscaled number, and then Avro's int of its scale."""
+    with suppress(IndexError, TypeError):
+        length, start = _zigzag(value, 0)
+        scale, end = _zigzag(value, start + max(length, 0))
+        if end == len(value):
+            return decimal(value[start : start + length], scale)
+    return value
+
+
+def _zigzag(data: bytes, at: int) -> tuple[int, int]:
+    """An int in Avro's encoding, and where it ends."""
+    number = 0
+    for count, byte in enumerate(data[at : at + 5]):
+        number |= (byte & 0x7F) << 7 * count
+        if byte < 0x80:
+            return number >> 1 ^ -(number & 1), at + count + 1
+    raise IndexError(at)
+
+
 def _variable_scale_decimal(value: Any) -> Any:
     return decimal(value.get("value"), value.get("scale")) if isinstance(value, dict) else value
 
@@ -73,12 +93,14 @@ _CONVERTERS: dict[str, Converter] = {
     "local-timestamp-micros": partial(iso_times, unit="us", utc=False),
     "local-timestamp-nanos": partial(iso_times, unit="ns", utc=False),
     "uuid": _each(_uuid),
+    "big-decimal": _each(_big_decimal),
     # Kafka Connect
     "org.apache.kafka.connect.data.Date": partial(iso_times, unit="D"),
     "org.apache.kafka.connect.data.Timestamp": partial(iso_times, unit="ms"),
     # Debezium
     "io.debezium.time.Date": partial(iso_times, unit="D"),
     "io.debezium.time.IsoDate": _each(_without_zone),
+    "io.debezium.time.IsoTimestamp": _each(_without_zone),
     "io.debezium.time.Timestamp": partial(iso_times, unit="ms", utc=False),
     "io.debezium.time.MicroTimestamp": partial(iso_times, unit="us", utc=False),
     "io.debezium.time.NanoTimestamp": partial(iso_times, unit="ns", utc=False),

@@ -17,15 +17,16 @@ from google.protobuf.message_factory import GetMessageClass
 from semastream.codec.events import logical
 from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.events.payloads import rows_by
-from semastream.codec.events.trees import Found, Objects, Part, Tree
+from semastream.codec.events.trees import Extended, Found, Objects, Part, Tree
 from semastream_models.runtime import Flags, Ints
 
 _MAX_INDEXES = 32
 _WRAPPERS = ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
-_TIMESTAMP = "google.protobuf.Timestamp"
+_TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
 _AS_ONE_VALUE: dict[str, Callable[[dict[str, Any]], Any]] = {
     **{f"google.protobuf.{name}Value": lambda fields: fields["value"] for name in _WRAPPERS},
     _TIMESTAMP: lambda fields: fields["seconds"] * 1_000_000 + fields["nanos"] // 1000,
+    _DURATION: lambda fields: fields["seconds"] + fields["nanos"] / 1e9,
     "google.protobuf.Struct": lambda fields: fields["fields"],
     "google.protobuf.ListValue": lambda fields: fields["values"],
     "google.protobuf.Value": lambda fields: next(
@@ -115,6 +116,8 @@ def _tree(descriptor: Descriptor, messages: list[Any]) -> Tree:
     if (as_one := _AS_ONE_VALUE.get(descriptor.full_name)) is None:
         return tree
     values = [None if fields is None else as_one(fields) for fields in tree.values()]
+    if descriptor.full_name == _DURATION:
+        return Extended(Objects(values), {field.name: tree.child(field.name) for field in descriptor.fields})
     return Objects(logical.iso_times(values, "us") if descriptor.full_name == _TIMESTAMP else values)
 
 

@@ -4,6 +4,8 @@ A registry that does not answer is waited for. One that answers that it has no s
 replica that is behind, so it is believed only after a while. Waiting is done by raising RetriableError.
 """
 
+import json
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,8 +20,19 @@ from semastream.config import RegistryConfig
 from semastream.errors import FatalError, RetriableError
 from semastream_models.runtime import InvalidEventError, printable, shown
 
-SchemaId = int | UUID
 
+class GlobalId(NamedTuple):
+    """Apicurio's id for a version of a schema. Its Confluent-compatible API goes by other ids, those of contents."""
+
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.number} (a globalId)"
+
+
+SchemaId = int | UUID | GlobalId
+
+_APICURIO_PATH = re.compile(r"/apis/ccompat/v\d+")
 _SCHEMA_NOT_FOUND = 40403
 _PERMANENT = {400, 403, 404, 410, 422}
 _LARGEST_ID = 2**31 - 1
@@ -51,6 +64,9 @@ class SchemaRegistry:
                 text = secret.get_secret_value() if secret else ""
                 properties[key] = float(text) if key.startswith(_NUMERIC_PROPERTIES) else text
             self._client = SchemaRegistryClient(properties)
+            url, is_apicurio = _APICURIO_PATH.subn("/apis/registry/v2", properties["url"])
+            # The client has no method for Apicurio's own API, but its transport brings the credentials and TLS.
+            self._apicurio = SchemaRegistryClient(properties | {"url": url})._rest_client if is_apicurio else None
         except (TypeError, ValueError, OSError) as error:
             raise FatalError(f"schema_registry: {error}") from None
         self._wait, self._clock = settings.unknown_schema_wait, clock
@@ -91,7 +107,7 @@ class SchemaRegistry:
             # Only Protobuf's own compiler reads .proto text, so the registry is asked for what that makes of it.
             form = "serialized" if schema.schema_type == "PROTOBUF" else None
             schema = self._get(schema_id, form) if form else schema
-            references = tuple(self._references(schema, form, set())) if schema.schema_type != "JSON" else ()
+            references = tuple(self._references(schema, form, set()))
         found = self._known[schema_id] = Definition(schema.schema_type or "AVRO", schema.schema_str or "", references)
         self._latest = schema_id
         self._unknown.pop(schema_id, None)
@@ -104,7 +120,19 @@ class SchemaRegistry:
         self._client.clear_caches()  # type: ignore[no-untyped-call]
         if isinstance(schema_id, UUID):
             return self._client.get_schema_by_guid(str(schema_id), fmt=form)
+        if isinstance(schema_id, GlobalId):
+            return self._get_global(schema_id.number, form)
         return self._client.get_schema(schema_id, fmt=form)
+
+    def _get_global(self, number: int, form: str | None) -> Schema:
+        if self._apicurio is None:
+            return self._client.get_schema(number, fmt=form)
+        try:
+            schema = self._apicurio.get(f"ids/globalIds/{number}", {"dereference": "true"})
+        except json.JSONDecodeError:
+            self.check()
+            raise _UnknownError("what it has under that id is neither Avro nor JSON Schema") from None
+        return Schema(json.dumps(schema), "JSON" if isinstance(schema, dict) and "properties" in schema else "AVRO")
 
     def _references(self, schema: Schema, form: str | None, seen: set[object]) -> Iterator[tuple[str, str]]:
         for each in schema.references or ():
@@ -144,6 +172,8 @@ class SchemaRegistry:
             if error.error_code != _SCHEMA_NOT_FOUND:
                 self.check()  # a proxy, a wrong path or wrong credentials would refuse this too
             raise _UnknownError(f"it answers {error.http_status_code} {shown(error.error_message)}") from None
+        except (_UnknownError, RetriableError):
+            raise
         except Exception as error:  # the client passes on those of whichever HTTP and OAuth libraries it has
             raise self._outage(error) from None
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semastream.codec.events.decoded import Reason, Rejection
+from semastream.codec.events.json_values import as_json
 from semastream_models.runtime import Column, Fields, Flags, Floats, Ints, Levels, ObjectColumn
 
 
@@ -32,6 +33,14 @@ class Tree(ABC):
     def copies(self) -> list[Any]:
         """The values as a prediction passes them through."""
         return self.values()
+
+    def texts(self) -> list[bytes]:
+        """Each value as JSON."""
+        return list(map(as_json, self.values()))
+
+    def has_default(self) -> bool:
+        """Whether Kafka Connect wrote it from a column that may be null and also has a default."""
+        return False
 
     def is_object(self) -> Flags:
         return np.array([isinstance(value, dict) for value in self.values()], np.bool_)
@@ -63,6 +72,9 @@ class Extended(Tree):
 
     def values(self) -> list[Any]:
         return self.tree.values()
+
+    def texts(self) -> list[bytes]:
+        return self.tree.texts()
 
     def is_object(self) -> Flags:
         return self.tree.is_object()
@@ -103,6 +115,15 @@ class Part(NamedTuple):
 
 Found = Iterator[Part | Rejection]
 """What a step of reading makes of some messages. Those that it passes over are in neither."""
+
+
+def each_part(found: Found, step: Callable[[Part], Found]) -> Found:
+    """Take a further step with the parts, and pass the rejections on."""
+    for each in found:
+        if isinstance(each, Rejection):
+            yield each
+        elif len(each.positions):
+            yield from step(each)
 
 
 def keys_of(names: Iterable[str]) -> list[str]:
