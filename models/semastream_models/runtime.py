@@ -2,6 +2,7 @@
 
 from semastream_models.engine.engine import Applied, Engine
 from semastream_models.engine.saving import load, save
+from semastream_models.engine.scores.comparison import Comparison, report_comparison
 from semastream_models.engine.sharding import spread_over_shards
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
@@ -19,7 +20,7 @@ from semastream_models.spec.options import Duration
 from semastream_models.spec.reading import Reader
 from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
-from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_time
+from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_id, to_time
 from semastream_models.state.arrays import (
     COUNT,
     DETAILS,
@@ -60,6 +61,7 @@ __all__ = [
     "Applied",
     "Bytes",
     "Column",
+    "Comparison",
     "Criterion",
     "Duration",
     "Engine",
@@ -98,6 +100,7 @@ __all__ = [
     "load",
     "printable",
     "report_anova",
+    "report_comparison",
     "report_description",
     "save",
     "select",
@@ -107,6 +110,7 @@ __all__ = [
     "substitute_levels",
     "survey_model",
     "table",
+    "to_id",
     "to_time",
     "warm_up",
     "warm_up_every_kind",

@@ -11,6 +11,7 @@ from semastream_models.engine.holding.events import EventBatch, Sources
 from semastream_models.engine.holding.guard import Guard
 from semastream_models.engine.holding.listing import describe_event
 from semastream_models.engine.runner import RecordSource, Runner
+from semastream_models.engine.scores.stage import Scores, report_scores
 from semastream_models.engine.stage import Predicted, Stage
 from semastream_models.engine.traits import TraitMemory
 from semastream_models.errors import ModelError
@@ -26,7 +27,7 @@ from semastream_models.state.arrays import FREE, HELD, NO_SLOT, PREDICTED, UPDAT
 _COPIED_WHOLE = 20_000
 
 
-STAGES: list[type[Stage]] = []
+STAGES: list[type[Stage]] = [Scores]
 """In the order in which they run and are stored."""
 
 
@@ -208,7 +209,7 @@ class Engine(Runner):
 
     def report(self, summary: Summary) -> str:
         """A summary or a refit as text for a person."""
-        return self.estimator.report(summary)
+        return "\n\n".join(filter(None, [self.estimator.report(summary), report_scores(summary["scores"])]))
 
     def _concluded(self, *, whole: bool = False) -> "Engine":
         """The engine as it would be if the stream ended here: a copy, if that would learn any event that is kept."""
