@@ -1,1 +1,1 @@
-"""What the first release stored and offered, and tests that today's code still reads and offers it."""
+"""What each release stored and offered, and tests that today's code still reads and offers it."""

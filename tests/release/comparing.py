@@ -5,6 +5,12 @@ import math
 EXACT = 1e-7
 """What rounding may do to an estimate that is solved from the same sums."""
 
+OPTIMUM = 1e-3
+"""How far apart two optimisers may stop."""
+
+FREE = {"warnings", "iterations", "evaluations"}
+"""Advice, and the way to an optimum, may be improved."""
+
 
 def differences(pinned, today, tolerance=EXACT, where=""):
     """Where today's value lacks or changes something. A mapping may have gained keys, and counts must be equal."""

@@ -144,13 +144,24 @@ def _columns(predictions):
     return numbers | {"held": [each or None for each in predictions.held.tolist()]}
 
 
-if __name__ == "__main__":
+def _compare(words):
     pinned = fixtures.load("0.2.0", "learners")
     for name, recorded in pinned["models"].items():
-        if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
+        if not words or any(word in name for word in words):
             today = record(name, pinned["events"], recorded["file"])
             for part in ("opened", "live", "continued"):
                 for what, value in recorded[part].items():
                     if found := list(differences(value, today[part][what], 1e-6)):
                         print(f"{name}, {part}, {what}: {len(found)} differ. {'; '.join(found[:3])[:400]}")
             print(f"{name}: compared")
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["--record", release]:
+            drawn = draw_events()
+            fixtures.save(
+                release, "learners", {"events": drawn, "models": {name: record(name, drawn) for name in MODELS}}
+            )
+        case words:
+            _compare(words)

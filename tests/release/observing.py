@@ -4,14 +4,14 @@ import json
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.release.scenario import INDIVIDUALS, MODELS, PROBES
+from tests.release.scenario import INDIVIDUALS, PROBES
 
 
 def summaries(deployment):
     return {"live": deployment.summary("--describe"), "refit": deployment.summary("--refit", "reml")}
 
 
-def lookups(worker):
+def lookups(deployment, worker):
     """For each model, the status and body of its summary, of each individual and of some predictions."""
 
     def ask(path, event=None):
@@ -26,13 +26,13 @@ def lookups(worker):
             "individuals": {who: ask(f"/models/{model}/individuals/{who}") for who in INDIVIDUALS},
             "predictions": [ask(f"/models/{model}/predict", event) for event in PROBES],
         }
-        for model in MODELS
+        for model in deployment.config.models
     }
 
 
 def predictions(deployment):
     """For each model, the predictions by their event's partition and offset."""
-    found = {model: {} for model in MODELS}
+    found = {model: {} for model in deployment.config.models}
     for prediction in deployment.predictions():
         source = prediction["source"]
         assert source.pop("topic") == deployment.input

@@ -6,7 +6,7 @@ from contextlib import closing
 from itertools import groupby
 
 import redis
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, Producer, TopicCollection, TopicPartition
 
 from tests.release.scenario import NAME
 from tests.servers.process import wait_for
@@ -18,8 +18,10 @@ def _redis(deployment):
     return closing(redis.Redis.from_url(deployment.settings["redis"]["url"]))
 
 
-def _renamed(stored, deployment):
-    return stored.replace(NAME.encode(), deployment.name.encode())
+def _renamed(stored, names):
+    for old, new in names.items():
+        stored = stored.replace(old.encode(), new.encode())
+    return stored
 
 
 def copy_redis(deployment):
@@ -28,10 +30,11 @@ def copy_redis(deployment):
 
 
 def fill_redis(deployment, hashes):
+    names = {NAME: deployment.name}
     with _redis(deployment) as client:
         for key, fields in hashes.items():
-            mapping = {_renamed(field, deployment): value for field, value in fields.items()}
-            client.hset(_renamed(key, deployment), mapping=mapping)
+            mapping = {_renamed(field, names): value for field, value in fields.items()}
+            client.hset(_renamed(key, names), mapping=mapping)
 
 
 def copy_topic(deployment, topic):
@@ -45,16 +48,39 @@ def copy_topic(deployment, topic):
     ]
 
 
-def fill_topic(deployment, topic, partitions, **settings):
-    """Create a topic with every message at its old offset. Transactions put their markers where there were gaps."""
-    deployment.create_topic(topic, len(partitions), **settings)
+def topic_ids(deployment):
+    """Of the input and the shard topic, which the catalogue and the router's offsets name."""
+    topics = [deployment.input, f"{deployment.name}.shards"]
+    found = deployment.admin.describe_topics(TopicCollection(topics))
+    return [str(found[topic].result().topic_id) for topic in topics]
+
+
+def fill_kafka(deployment, state):
+    """Put back the topics and the groups' offsets, under this deployment's name and its topics' ids."""
+    name = deployment.name
+    topics = {
+        "input topic": (deployment.input, {}),
+        "shard topic": (f"{name}.shards", {"retention.bytes": "-1"}),
+        "models topic": (f"{name}.models", {"cleanup.policy": "compact"}),
+    }
+    for which, (topic, settings) in topics.items():
+        deployment.create_topic(topic, len(state[which]), **settings)
+    names = {NAME: name} | dict(zip(state.get("topic ids", ()), topic_ids(deployment), strict=False))
+    for which, (topic, _) in topics.items():
+        _fill_topic(deployment, topic, state[which], names)
+    _fill_offsets(deployment, name, deployment.input, state["router offsets"], names)
+    _fill_offsets(deployment, f"{name}.updater", f"{name}.shards", state["updater offsets"], names)
+
+
+def _fill_topic(deployment, topic, partitions, names):
+    """Put every message at its old offset. Transactions put their markers where there were gaps."""
     plain = Producer(deployment.client | {"enable.idempotence": True})
     transactional = Producer(deployment.client | {"transactional.id": f"{topic}.filler"})
     transactional.init_transactions(60)
 
     def send(producer, partition, messages):
         for _, key, value in messages:
-            producer.produce(topic, _renamed_packet(value, deployment), key, partition)
+            producer.produce(topic, _renamed_envelope(value, names), key and _renamed(key, names), partition)
         assert producer.flush(60) == 0
 
     with closing(deployment.consumer(topic, **{"isolation.level": "read_uncommitted"})) as consumer:
@@ -75,14 +101,15 @@ def _await_end(consumer, partition, end):
     wait_for(lambda: consumer.get_watermark_offsets(partition, 30)[1] == end, f"{partition} to end at {end}")
 
 
-def _renamed_packet(value, deployment):
-    """A packet names its input topic. No other message holds the name."""
-    return in_envelope(_renamed(value[ENVELOPE_BYTES:], deployment)) if NAME.encode() in value else value
+def _renamed_envelope(value, names):
+    """No message but those in envelopes holds any of the names."""
+    body = _renamed(value[ENVELOPE_BYTES:], names)
+    return value if value.endswith(body) else in_envelope(body, value[0])
 
 
-def in_envelope(body):
-    """Behind the format number 1 and a CRC-32."""
-    return struct.pack("<BI", 1, zlib.crc32(body)) + body
+def in_envelope(body, version=1):
+    """Behind the format number and a CRC-32."""
+    return struct.pack("<BI", version, zlib.crc32(body)) + body
 
 
 def copy_offsets(deployment, group, topic):
@@ -93,7 +120,10 @@ def copy_offsets(deployment, group, topic):
     return [(each.offset, each.metadata or "") for each in found]
 
 
-def fill_offsets(deployment, group, topic, offsets):
+def _fill_offsets(deployment, group, topic, offsets, names):
     with closing(Consumer(deployment.client | {"group.id": group})) as consumer:
-        partitions = [TopicPartition(topic, number, *each) for number, each in enumerate(offsets)]
+        partitions = [
+            TopicPartition(topic, number, offset, _renamed(text.encode(), names).decode())
+            for number, (offset, text) in enumerate(offsets)
+        ]
         consumer.commit(offsets=partitions, asynchronous=False)

@@ -7,17 +7,12 @@ import numpy as np
 import pytest
 
 from tests.release import fixtures, learners
-from tests.release.comparing import assert_kept, only, without
+from tests.release.comparing import FREE, OPTIMUM, assert_kept, only, without
 
 PINNED = fixtures.load("0.2.0", "learners")
 EVENTS = PINNED["events"]
 
 SINGLE_PRECISION = 1e-6
-OPTIMUM = 1e-3
-"""How far apart two optimisers may stop."""
-
-FREE = {"warnings", "iterations", "evaluations"}
-"""Advice, and the way to an optimum, may be improved."""
 
 models = pytest.mark.parametrize("name", learners.MODELS)
 
