@@ -10,6 +10,7 @@ from semastream_models.runtime import Engine
 from tests.release import fixtures, observing, stored
 from tests.release.comparing import EXACT, FREE, OPTIMUM, assert_kept, only, without
 from tests.release.scenario import MODELS, NAME, SECTIONS
+from tests.servers.process import wait_for
 
 STATE, SEEN = ({release: fixtures.load(release, part) for release in MODELS} for part in ("state", "seen"))
 
@@ -28,10 +29,13 @@ def assert_models_kept(release, pinned, today, tolerance=EXACT):
         assert_kept(without(FREE, pinned[name]), today[name], APPROXIMATE if improved else tolerance, name)
 
 
-def assert_summaries_kept(release, deployment):
+def assert_summaries_kept(release, deployment, *, served=False):
     for which, today in observing.summaries(deployment).items():
         pinned = copy.deepcopy(SEEN[release]["summaries"][which]["models"])
         for name, model in MODELS[release].items():
+            if served and which == "live" and name.startswith("crossed"):
+                # Each solve of a crossed model is one more step towards its optimum, and the worker took one.
+                pinned[name] = only(["n", "held", "individuals"], pinned[name])
             if release != "0.1.0" or model.get("kind") != "logistic":
                 continue
             phi = pinned[name].pop("phi")
@@ -73,7 +77,7 @@ def test_a_backup_gives_the_same_lookups_and_survives_being_written_again(deploy
     worker = deployment.serve()
     assert_models_kept(release, SEEN[release]["lookups"], observing.lookups(deployment, worker))
     assert worker.stop() == 0
-    assert_summaries_kept(release, deployment)
+    assert_summaries_kept(release, deployment, served=True)
 
 
 @releases
@@ -98,6 +102,7 @@ def test_a_worker_takes_over_from_a_release_that_crashed(deploy, release, redis)
         assert_kept(without({"deployment", "source.timestamp"}, headers), letters[place], where=place)
     assert_kept(SEEN[release]["routes"], observing.routes(worker))
     if redis == "kept":
+        wait_for(lambda: "semastream_topic_missing{" in worker.get("/metrics")[1], "the worker to look at its topics")
         assert_kept(SEEN[release]["metrics"], observing.metrics(worker))
     assert worker.stop() == 0
 

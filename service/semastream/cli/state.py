@@ -21,6 +21,7 @@ def summary(
     config: options.ConfigPath,
     refit: options.Refit = None,
     describe: options.Describe = False,
+    anova: options.Anova = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Print the models from the stored state. Changes nothing."""
@@ -30,7 +31,7 @@ def summary(
     engines = stored_engines(loaded, refit)
     with closing(RedisStateStore(loaded)) as store:
         rejected = store.rejections()
-    show_models(engines, {"rejected": rejected}, refit=refit, describe=describe, as_json=as_json)
+    show_models(engines, {"rejected": rejected}, refit=refit, describe=describe, anova=anova, as_json=as_json)
 
 
 def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "Engine"]:
