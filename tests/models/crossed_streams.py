@@ -45,7 +45,7 @@ def kalman_filter(data, truth):
 
 def assert_shares_agree(engine):
     """Each shard's shares are the sums of its cells, and the totals the sums of the shares."""
-    store, rate = engine.estimator.store, engine.estimator.decay.rate
+    store, rate = engine.estimator.kernel.cells, engine.estimator.decay.rate
     levels = store.levels.arrays
     totals, tolerance = np.zeros_like(levels.totals), {"rtol": 1e-7, "atol": 1e-9 * np.abs(levels.totals[:, 2:]).max()}
     for shard, shares in enumerate(levels.shares):

@@ -308,7 +308,7 @@ def test_levels_beyond_the_limit_get_no_effect_until_a_forget_makes_room():
 def test_an_individual_keeps_no_more_cells_than_the_limit(name):
     data = crossed_stream(1200, individuals=6, items=150)
     learner, whole = learned(data, **MODELS[name], max_cells=64), learned(data, **MODELS[name]).summary()
-    assert learner.engine.estimator.store.arrays.extents[:, 1].max() <= 64
+    assert learner.engine.estimator.kernel.cells.arrays.extents[:, 1].max() <= 64
     assert_shares_agree(learner.engine)
     assert learner.individual(0)["n"] == (data["id"] == 0).sum()
     assert learner.refit()["fixed"]["x"] == pytest.approx(whole["fixed"]["x"], abs=whole["se"]["x"])
@@ -318,7 +318,7 @@ def test_repeated_events_do_not_grow_a_record():
     data = crossed_stream(4000, individuals=2, items=2)
     for name, most in (("crossed", 3), ("logistic", 700)):
         learner = learned(data, **MODELS[name])
-        assert learner.engine.estimator.store.arrays.extents[:, 1].max() <= most
+        assert learner.engine.estimator.kernel.cells.arrays.extents[:, 1].max() <= most
         assert learner.refit()["fixed"]["x"] == pytest.approx(0.5, abs=0.1)
 
 

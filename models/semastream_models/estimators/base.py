@@ -38,6 +38,9 @@ from semastream_models.state.table import Table
 SWEEPS, DECAY_SWEEPS = 64, 4
 SWEEP_BUDGET = 1.8e7
 
+BREAKDOWNS = (ArithmeticError, ValueError)
+"""What arithmetic raises when the data are too extreme for it. NumPy's LinAlgError is a ValueError."""
+
 Summary = dict[str, Any]
 """Plain JSON values, never NaN or infinity. What cannot be estimated yet is None."""
 
@@ -62,6 +65,24 @@ class Belief(NamedTuple):
     @property
     def variance(self) -> Floats:
         return sum((np.square(loadings).sum(axis=1) for _, loadings in self.parts), np.zeros(len(self.mean)))
+
+
+def require_finite(*numbers: Floats | float) -> None:
+    if not all(np.isfinite(each).all() for each in numbers):
+        raise FloatingPointError("the estimates are not finite")
+
+
+def attempt(state: State, work: Callable[[State], None]) -> bool:
+    """Whether some work on the parameters succeeds. If its arithmetic breaks down, they stay as they were."""
+    before = state.params.copy()
+    try:
+        with np.errstate(all="ignore"):
+            work(state)
+        require_finite(state.params)
+    except BREAKDOWNS:
+        state.params[:] = before
+        return False
+    return True
 
 
 def decay_of(spec: ModelSpec) -> Decay:
@@ -111,6 +132,8 @@ class Estimator(ABC, Generic[OptionsT]):
         self.options = options = cast(OptionsT, spec.options)
         self.frozen = options.learn == "individuals"
         self.decay = decay_of(spec)
+        self.failed_solves = 0
+        """How often this process has kept the last good parameters, because solving them again failed."""
 
     def initial_params(self) -> Floats:
         """The parameters before any event."""
@@ -126,7 +149,7 @@ class Estimator(ABC, Generic[OptionsT]):
 
     def batch(self, rows: Rows, slots: Ints, shards: Ints) -> Batch:
         """Rows as the kernel takes them. Without an id field every slot is NO_SLOT; with one, none is."""
-        others = sum(1 + len(factor.columns) for factor in self.design.factors[1:])
+        others = sum(1 + len(factor.columns) for factor in self.design.factors[1:]) + len(self.family.levels)
         out, tolerance = np.zeros((len(slots), DETAILS + len(self.details) + others)), np.full(len(slots), np.inf)
         y = np.where(np.abs(rows.y) < TINY, 0.0, rows.y)
         return Batch(
@@ -149,13 +172,21 @@ class Estimator(ABC, Generic[OptionsT]):
                 self.recompute_sums(state, shard)
         slots = np.empty(math.ceil(self.sweep_rate(state) * state.params[PENDING] - 1e-6), dtype=np.int64)
         for _ in range(2):
-            self.solve(state)
+            self.try_solve(state)
             found = next_to_sweep(state, slots)
             self.sweep(state, slots[:found])
             slots = slots[found:]
             # After a full pass, a second under the parameters that it gives is worth having.
             if not found or 2 * len(slots) < found:
                 return
+
+    def try_solve(self, state: State) -> None:
+        """Solve the parameters again, or keep the last good ones."""
+        if not attempt(state, self.solve):
+            self.note_failure(state)
+
+    def note_failure(self, state: State) -> None:
+        self.failed_solves += 1
 
     @abstractmethod
     def columns(self, rows: Rows) -> Floats:
@@ -247,7 +278,7 @@ class Estimator(ABC, Generic[OptionsT]):
 
     def sigma(self, state: State) -> float:
         """The unit of the standardised residuals. For a real response, the parameters have a block `sigma2`."""
-        return math.sqrt(max(state.params[self.params["sigma2"]][0], 0.0)) if self.family.support == "real" else 1.0
+        return math.sqrt(max(state.params[self.params["sigma2"]][0], 0.0)) if self.family.is_own_site else 1.0
 
     def refuse_weights_and_offsets(self) -> None:
         """For a kind that has no use for them."""

@@ -77,6 +77,14 @@ def check_converged(converged: bool) -> Warnings:
     return [] if converged else warning("not_converged", "the fit has not converged, so the estimates may be far off")
 
 
+def solve_failed() -> Warnings:
+    return warning(
+        "solve_failed",
+        "solving for the parameters has broken down, and the last good ones were kept: "
+        "look for extreme values in the events, and forget the individuals who sent them",
+    )
+
+
 def refit_unavailable(kind: str, criterion: str, instead: str) -> Warnings:
     """`instead` says what is shown: "the live estimates"."""
     return warning("refit_unavailable", f"a {kind} model has no {criterion.upper()} refit, so these are {instead}")

@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     """Of β. Zero for the columns that are left out."""
     dispersion: float = 0.0
     own: Floats = np.zeros(0)
-    """The family's own parameters."""
+    """The family's own parameters. A Gaussian response has none but σ²."""
     drift: Floats = np.zeros(0)
     """For a model with drift: its variance, and its time scale as a summary gives it."""
 
@@ -32,17 +32,14 @@ class Fit(NamedTuple):
     def used(self) -> Flags:
         return self.covariance.diagonal() > 0.0
 
-    @property
-    def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in self)
-
     def is_close(self, other: "Fit") -> bool:
         """Whether β, its standard errors, and so the variances, differ by less than any reader would notice."""
         variances = self.covariance.diagonal()
         same_beta = (self.beta - other.beta) ** 2 <= _CLOSE**2 * self.sigma2 * variances
         same_errors = np.abs(variances - other.covariance.diagonal()) <= 2 * _CLOSE * variances
         same_dispersion = np.abs(self.dispersion - other.dispersion) <= _CLOSE * np.abs(self.dispersion)
-        return bool((same_beta & same_errors).all() and same_dispersion.all())
+        same_own = np.abs(self.own - other.own) <= _CLOSE * np.abs(self.own)
+        return bool((same_beta & same_errors).all() and same_dispersion.all() and same_own.all())
 
 
 class Optimum(NamedTuple):
@@ -61,7 +58,7 @@ class Units:
     def __init__(self, spec: ModelSpec, origin: Floats) -> None:
         self._design = design = spec.design
         centring = design.centring(origin)
-        ones = design.fixed.ones if spec.family.support == "real" else None
+        ones = design.fixed.ones if spec.family.is_own_site else None
         self.origin = centring.origin
         self.y_origin = 0.0 if ones is None else float(origin[-1])
         self.factors = block_slices(tuple(len(factor.columns) for factor in design.factors))

@@ -1,9 +1,10 @@
 """What a kernel of the mixed model must answer: arrays and a `Fit`, about the origin, and never a summary."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from semastream_models.estimators.base import Belief, Criterion, decay_of, total
 from semastream_models.estimators.mixed.fit import Fit, Optimum, Units
@@ -118,6 +119,10 @@ class Kernel(ABC):
     def rebuild(self, state: State, shard: int) -> None:  # noqa: B027
         """A shard's sums were just recomputed. Do the same for any that an attachment keeps."""
 
+    def changed_by_sweeps(self) -> list[NDArray[Any]]:
+        """The arrays of attachments that `sweep` writes to."""
+        return []
+
     # Parameters
 
     @abstractmethod
@@ -130,7 +135,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def store(self, fit: Fit, state: State) -> None:
-        """Make exactly this fit the current one."""
+        """Make exactly this fit the current one, after `require_finite(*fit)`."""
 
     @abstractmethod
     def estimate(self, state: State, *, cautious: bool) -> Fit:

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
-from semastream_models.estimators.base import Belief, Criterion, Estimator, Summary
+from semastream_models.errors import ModelError
+from semastream_models.estimators.base import BREAKDOWNS, Belief, Criterion, Estimator, Summary, attempt, require_finite
 from semastream_models.estimators.mixed.describe import describe
 from semastream_models.estimators.mixed.fit import Fit, Units
 from semastream_models.estimators.mixed.kernel import Kernel
 from semastream_models.estimators.mixed.options import LinearOptions, read_start
 from semastream_models.estimators.mixed.report import report
 from semastream_models.estimators.mixed.summary import Presenter
-from semastream_models.estimators.warnings import check_converged
+from semastream_models.estimators.warnings import Warnings, check_converged, solve_failed
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import PENDING, SEEN, Batch, N, State
 from semastream_models.state.attachment import Attachment
+from semastream_models.state.layout import SCALAR
 from semastream_models.state.table import Table, learned_slots
 
 CONVERGENCE_WINDOW = 1000
@@ -36,10 +39,12 @@ class MixedModel(Estimator[LinearOptions]):
         super().__init__(spec, origin)
         self.units = Units(spec, origin)
         self.kernel = kernel(spec, self.units)
-        self.record, self.sums, self.params = self.kernel.record, self.kernel.sums, self.kernel.params
+        self.record, self.sums = self.kernel.record, self.kernel.sums
+        self.params = self.kernel.params.extended(3, failed_at=SCALAR)
+        """`failed_at` is how many events had been seen when a solve last failed."""
         self.details, self.refits_from_events = self.kernel.details, self.kernel.refits_from_events
         self._presenter = Presenter(spec, self.units, self.options.max_levels)
-        self._gaussian = spec.family.support == "real"
+        self._gaussian = spec.family.is_own_site
         self._start = self._read_start()
 
     def _read_start(self) -> Fit | None:
@@ -51,12 +56,13 @@ class MixedModel(Estimator[LinearOptions]):
         fit = self.units.about_origin(beta, phi, start.sigma2)
         if start.drift is not None:
             fit = fit._replace(drift=np.array([start.drift.variance / start.sigma2, start.drift.time_scale]))
-        return fit._replace(dispersion=self.kernel.family.has_theta / (start.theta or 1.0))
+        family = self.kernel.family
+        return fit._replace(own=family.read(start.model_dump(), family.parameters.start)[1])
 
     # Learning
 
     def initial_params(self) -> Floats:
-        return self.kernel.initial_params(self._start)
+        return np.append(self.kernel.initial_params(self._start), 0.0)
 
     def attach(self, table: Table) -> dict[str, Attachment]:
         return self.kernel.attach(table)
@@ -81,9 +87,13 @@ class MixedModel(Estimator[LinearOptions]):
         before = self.kernel.current(state.params.copy())
         if not self.kernel.sequential:
             super().update_parameters(state)
-        if self._is_learning(state):
-            self.kernel.follow_up(state, before)
-        self._track_convergence(state, before)
+        if self._is_learning(state) and not attempt(state, partial(self.kernel.follow_up, before=before)):
+            self.note_failure(state)
+        attempt(state, partial(self._track_convergence, before=before))
+
+    def note_failure(self, state: State) -> None:
+        super().note_failure(state)
+        state.params[self.params["failed_at"]] = state.sums[:, SEEN].sum()
 
     def _has_events(self, state: State) -> bool:
         return bool(state.sums[:, N].any() and state.sums[:, self.sums["weight"]].max() > 0.0)
@@ -122,25 +132,51 @@ class MixedModel(Estimator[LinearOptions]):
         self.kernel.rebuild(state, shard)
 
     def adopt(self, state: State, fit: Summary) -> None:
-        """Predict with a refit's estimates, and renew the records in memory under them, to go on from there."""
+        """Predict with a refit's estimates, and renew the records in memory under them. Or fail and change nothing."""
         if not self._has_events(state):
             return
-        kernel, adopted, slots = self.kernel, self._presenter.read(fit), learned_slots(state)
-        for _ in range(kernel.adoption_sweeps):
-            self.solve(state)
-            kernel.store(adopted._replace(covariance=kernel.estimate(state, cautious=True).covariance), state)
-            kernel.sweep(state, slots)
+        kernel, slots = self.kernel, learned_slots(state)
+        arrays = [*state, *kernel.changed_by_sweeps()]
+        adopted, copies = self._presenter.read(fit, kernel.current(state.params).own), [each.copy() for each in arrays]
+
+        def settle(state: State) -> None:
+            for _ in range(kernel.adoption_sweeps):
+                self.solve(state)
+                kernel.store(adopted._replace(covariance=kernel.estimate(state, cautious=True).covariance), state)
+                kernel.sweep(state, slots)
+            require_finite(state.sums)
+
+        if not attempt(state, settle):
+            for array, copy in zip(arrays, copies, strict=True):
+                array[:] = copy
+            raise ModelError("the refit's estimates are too extreme to go on from, so the live ones stay")
 
     # Questions
 
     def summary(self, state: State) -> Summary:
+        heading = self.heading(state) | {"estimate": "frozen" if self.frozen else "live"}
+        try:
+            fit, loglik, warnings = self._latest(state)
+        except BREAKDOWNS:
+            fit, loglik, warnings = self.kernel.current(state.params), None, solve_failed()
+        summary = self._presenter.summary(heading, fit, self.kernel.moments(state))
+        summary["warnings"] += warnings
+        return summary | {"loglik": loglik, "convergence": self._convergence(state)}
+
+    @np.errstate(all="ignore")
+    def _latest(self, state: State) -> tuple[Fit, float | None, Warnings]:
+        """The live fit with its log-likelihood, and any doubt about it."""
         kernel, learning = self.kernel, self._is_learning(state)
         fit = kernel.estimate(state, cautious=False) if learning else kernel.current(state.params)
-        heading = self.heading(state) | {"estimate": "frozen" if self.frozen else "live"}
-        summary = self._presenter.summary(heading, fit, kernel.moments(state))
-        summary["warnings"] += check_converged(not learning or self._has_settled(state))
         loglik = kernel.loglik(state, fit) if self._has_events(state) else None
-        return summary | {"loglik": loglik, "convergence": self._convergence(state)}
+        require_finite(*fit, loglik or 0.0)
+        failed_at, updated_at = (
+            state.params[self.params["failed_at"]][0],
+            state.sums[:, SEEN].sum() - state.params[PENDING],
+        )
+        if failed_at and updated_at - failed_at < CONVERGENCE_WINDOW:
+            return fit, loglik, solve_failed()
+        return fit, loglik, check_converged(not learning or self._has_settled(state))
 
     def _has_settled(self, state: State) -> bool:
         current = self.kernel.current(state.params)
@@ -167,8 +203,16 @@ class MixedModel(Estimator[LinearOptions]):
         if not (heading["n"] and self._has_events(state)):
             return self.summary(state)
         weight = self.total(state)[self.sums["weight"]][0] if self.decay.rate else heading["n"]
-        if (optimum := self.kernel.optimum(state, criterion, events)) is None:
-            return self.summary(state)
+        try:
+            with np.errstate(all="ignore"):
+                if (optimum := self.kernel.optimum(state, criterion, events)) is None:
+                    return self.summary(state)
+            require_finite(*optimum.fit, optimum.loglik)
+        except ModelError:
+            raise
+        except BREAKDOWNS:
+            summary = self.summary(state)
+            return summary | {"warnings": summary["warnings"] + check_converged(False), "converged": False}
         summary = self._presenter.refit(heading, optimum, self.kernel.moments(state), weight)
         return summary | {"convergence": self._convergence(state)}
 
@@ -196,4 +240,4 @@ class MixedModel(Estimator[LinearOptions]):
         return describe(self.design, self.kernel.moments(state).gram, self.units.origin, self.units.y_origin)
 
     def report(self, summary: Summary) -> str:
-        return report(summary)
+        return report(summary, self.kernel.family)

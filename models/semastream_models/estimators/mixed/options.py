@@ -8,7 +8,6 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
 from semastream_models.errors import ModelError
 from semastream_models.estimators.mixed.blocks import within_blocks
 from semastream_models.families.base import likelihood_of
-from semastream_models.families.negative_binomial import MAX_DISPERSION, MIN_DISPERSION
 from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.matrices import root
 from semastream_models.spec.model_spec import ModelSpec
@@ -23,14 +22,14 @@ class StartOfDrift(BaseModel):
 
 
 class Start(BaseModel):
-    """Start values, in the user's units and under the keys of a summary."""
+    """Start values, in the user's units and under the keys of a summary. Further keys are the family's."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
 
     fixed: dict[str, float] = {}
     phi: list[list[float]] | None = None
     sigma2: PositiveFloat = 1.0
-    theta: Annotated[float, Field(ge=1 / MAX_DISPERSION, le=1 / MIN_DISPERSION)] | None = None
+    theta: float | None = None
     drift: StartOfDrift | None = None
 
 
@@ -69,7 +68,7 @@ class GlmmOptions(LinearOptions):
 
 def read_start(start: Start, spec: ModelSpec) -> tuple[Floats, Floats]:
     """β and the individual's Φ, in the user's units. What is left out is zero for β, and the identity for Φ."""
-    design = spec.design
+    design, family = spec.design, likelihood_of(spec)
     names, size = design.fixed.names, len(design.random)
     if unknown := sorted(start.fixed.keys() - set(names)):
         raise ModelError(f"start.fixed names {unknown[0]!r}, but the fixed effects are {', '.join(names)}")
@@ -80,10 +79,9 @@ def read_start(start: Start, spec: ModelSpec) -> tuple[Floats, Floats]:
         raise ModelError("start.phi must be symmetric and positive semidefinite")
     if size and phi[~within_blocks(design.factors[0].blocks)].any():
         raise ModelError("start.phi must be zero between effects that the formula makes independent")
-    if start.theta is not None and not likelihood_of(spec).has_theta:
-        raise ModelError(f"a {spec.kind} model has no theta to start from")
-    if start.drift is not None and not getattr(spec.options, "drift", False):
-        raise ModelError("start.drift needs drift = true")
-    if start.sigma2 != 1.0 and spec.family.support != "real":
-        raise ModelError(f"a {spec.kind} model has no sigma2 to start from")
-    return np.array([start.fixed.get(name, 0.0) for name in names]), phi
+    known = {"fixed", "phi", *family.parameters.names}
+    known |= {key for key, has in {"sigma2": family.is_own_site, "drift": spec.options.drift}.items() if has}
+    if unknown := sorted(start.model_dump(exclude_defaults=True, exclude_none=True).keys() - known):
+        raise ModelError(f"a {spec.kind} model has no {unknown[0]} to start from: it takes {', '.join(sorted(known))}")
+    fixed, _ = family.read(start.model_dump(), family.parameters.start)
+    return np.array([fixed.get(name, 0.0) for name in names]), phi

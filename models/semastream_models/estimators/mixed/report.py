@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from semastream_models.estimators.base import Summary
+from semastream_models.families.base import Likelihood
+from semastream_models.families.gaussian import GAUSSIAN
+from semastream_models.families.registry import GENERALISED
 from semastream_models.text import number, table
 
-_TITLES = {"sema": "Linear"}
 _ESTIMATES = {
     "live": "live estimates",
     "frozen": "frozen estimates",
@@ -16,11 +18,19 @@ _ESTIMATES = {
 }
 
 
-def report(summary: Summary) -> str:
-    linear, random = "sigma2" in summary, summary["random"]
-    family = _TITLES.get(summary["kind"]) or summary["kind"].replace("_", " ").capitalize()
-    criteria = {"AIC": "aic", "BIC": "bic", "logLik": "loglik", **({"ICC": "icc"} if random else {}), "theta": "theta"}
-    criteria = {label: key for label, key in criteria.items() if key in summary}
+def report(summary: Summary, family: Likelihood | None = None) -> str:
+    family = family or {"sema": GAUSSIAN, **GENERALISED}[summary["kind"]]
+    linear, random = family.is_own_site, summary["random"]
+    figures = {label: summary.get(key) for label, key in {"AIC": "aic", "BIC": "bic"}.items() if key in summary}
+    figures["logLik"] = summary["loglik"]
+    if random and "icc" in summary:
+        figures["ICC"] = summary["icc"]
+    if (r2 := summary.get("r2", {})).get("marginal") is not None:
+        figures |= (
+            {"Marginal R²": r2["marginal"], "Conditional R²": r2["conditional"]} if random else {"R²": r2["marginal"]}
+        )
+    own = {name: summary[name] for name in family.parameters.names if name in summary}
+    figures |= {name: value for name, value in own.items() if not isinstance(value, dict)}
     levels = {term.get("factor", term["group"]): term["levels"] for term in random}
     groups = f", groups: {'; '.join(f'{name}, {count}' for name, count in levels.items())}" if random else ""
     fixed = [
@@ -29,16 +39,19 @@ def report(summary: Summary) -> str:
         else (name, value, error, f"{value / error:.2f}" if error else None)
         for (name, value), error in zip(summary["fixed"].items(), summary["se"].values(), strict=True)
     ]
-    title = f"{family} {'mixed model' if random else 'regression'}"
+    title = f"{family.title} {'mixed model' if random else 'regression'}"
     lines = [
         f"{title}, {_ESTIMATES[summary['estimate']]} ['{summary['kind']}']",
         f"Formula: {summary['formula']}\n",
-        table(list(criteria), [[summary[key] for key in criteria.values()]], labels=0),
+        table(list(figures), [list(figures.values())], labels=0),
         *_random_effects(summary),
         f"Number of obs: {summary['n']}{groups}",
         "\nFixed effects:",
         table(["", "Estimate", "Std. Error", "t value" if linear else "z value"], fixed),
     ]
+    for name, values in own.items():
+        if isinstance(values, dict):
+            lines += [f"\n{name.capitalize()}:", table(["", "Estimate"], values.items())]
     if "convergence" in summary and "aic" not in summary:
         changes = [f"{key} {value:.2g}" for key, value in summary["convergence"].items() if key in summary]
         lines.append(f"\nMean change per event: {', '.join(changes)}")
@@ -50,6 +63,8 @@ def _notes(summary: Summary) -> Iterator[str]:
         yield f"Not estimable (aliased, or not seen yet): {', '.join(summary['aliased'])}"
     if summary["singular"]:
         yield "boundary (singular) fit: some combination of the random effects has no variance"
+    if drift := summary.get("drift"):
+        yield f"Time scale of the drift, in days (or in events, without `time`): {number(drift['time_scale'])}"
     if summary.get("approximated"):
         yield f"Events that are no longer stored, and count by a Gaussian approximation: {summary['approximated']}"
     if summary.get("scale"):
@@ -65,6 +80,8 @@ def closing_lines(summary: Summary) -> Iterator[str]:
 
 def _random_effects(summary: Summary) -> list[str]:
     rows = [row for term in summary["random"] for row in _variances(term)]
+    if drift := summary.get("drift"):
+        rows.append(["Drift", "", drift["variance"], math.sqrt(drift["variance"]), ""])
     if "sigma2" in summary:
         if not rows:
             return [f"\nResidual standard error: {number(math.sqrt(summary['sigma2']))}"]

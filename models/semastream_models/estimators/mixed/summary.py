@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from semastream_models.estimators.base import Summary
+from semastream_models.estimators.mixed import inference
 from semastream_models.estimators.mixed.blocks import block_slices
 from semastream_models.estimators.mixed.fit import Fit, Optimum, Units
 from semastream_models.estimators.mixed.kernel import Moments, Posterior
@@ -30,16 +31,16 @@ class Presenter:
     def __init__(self, spec: ModelSpec, units: Units, max_levels: int) -> None:
         self._spec, self._design, self._family = spec, spec.design, likelihood_of(spec)
         self._units, self._max_levels = units, max_levels
-        self._gaussian = spec.family.support == "real"
+        self._gaussian = spec.family.is_own_site
         self._blocks = tuple(size for factor in spec.design.factors for size in factor.blocks)
 
     def summary(self, heading: Summary, fit: Fit, moments: Moments) -> Summary:
         """`heading` has the counts, and says which `estimate` the fit is."""
-        design, phi = self._design, self._units.phi(fit)
+        design, phi, drift = self._design, self._units.phi(fit), fit.drift.tolist()
         own, levels = len(design.random), (heading["individuals"], *moments.levels)
         random = self._random_terms(phi, levels)
         transformed = design.program.response is None and self._gaussian
-        return {
+        summary = {
             **heading,
             "family": self._family.name,
             **({"scale": design.formula.response} if transformed else {}),
@@ -48,20 +49,23 @@ class Presenter:
             "random_terms": list(design.random.names),
             "phi": phi[:own, :own].tolist(),
             "random": random,
-            **self._further_parameters(fit),
+            **({"sigma2": fit.sigma2} if self._gaussian else {}),
+            **({"drift": {"variance": fit.sigma2 * drift[0], "time_scale": drift[1]}} if drift else {}),
             **self._shares_of_variance(fit, moments),
-            "warnings": [
-                *check_groups(heading["n"], random, needs_repeats=self._needs_repeats),
-                *self._check_response(heading, fit, moments),
-                *check_levels([factor.name for factor in design.factors[1:]], moments.levels, self._max_levels),
-            ],
         }
+        summary |= inference.intervals(self._spec, summary, self._units.covariance(fit))
+        warnings = [
+            *check_groups(heading["n"], random, needs_repeats=self._family.needs_repeats(self._spec.weighted)),
+            *self._check_response(heading, fit, moments),
+            *check_levels([factor.name for factor in design.factors[1:]], moments.levels, self._max_levels),
+        ]
+        return self._family.present(summary, fit.own) | {"warnings": warnings}
 
     def refit(self, heading: Summary, optimum: Optimum, moments: Moments, events: float) -> Summary:
         """With lme4's information criteria. `events` is their number, as far as they have not faded."""
         fit, loglik = optimum.fit, float(optimum.loglik)
         count = int(fit.used.sum()) + sum(size * (size + 1) // 2 for size in self._blocks) + len(fit.drift)
-        count += self._gaussian or self._family.has_theta
+        count += self._gaussian + self._family.parameters.freedom
         summary = self.summary(heading, fit, moments)
         summary["warnings"] += check_converged(optimum.converged)
         return summary | {
@@ -69,18 +73,20 @@ class Presenter:
             "aic": 2.0 * count - 2.0 * loglik,
             "bic": math.log(max(events, 1.0)) * count - 2.0 * loglik,
             "converged": optimum.converged,
-            **({} if self._gaussian else {"approximated": optimum.approximated}),
+            **({"approximated": optimum.approximated} if optimum.approximated or not self._gaussian else {}),
         }
 
-    def read(self, summary: Summary) -> Fit:
-        """The fit that a summary presents, with no uncertainty in β."""
+    def read(self, summary: Summary, own: Floats) -> Fit:
+        """The fit that a summary presents, with no uncertainty in β. `own` are the family's present parameters."""
         phi = np.zeros((sum(self._blocks),) * 2)
         for block, term in zip(block_slices(self._blocks), summary["random"], strict=True):
             phi[block, block] = term["phi"]
-        fit = self._units.about_origin(np.array(list(summary["fixed"].values())), phi, summary.get("sigma2", 1.0))
+        fixed, own = self._family.read(summary, own)
+        beta = np.array([fixed[name] for name in self._design.fixed.names])
+        fit = self._units.about_origin(beta, phi, max(summary.get("sigma2", 1.0), 1e-300))._replace(own=own)
         if drift := summary.get("drift"):
             fit = fit._replace(drift=np.array([drift["variance"] / fit.sigma2, drift["time_scale"]]))
-        return fit._replace(dispersion=1.0 / summary["theta"]) if "theta" in summary else fit
+        return fit
 
     def effects(self, factor: int, posterior: Posterior, sigma2: float) -> list[Summary]:
         """The estimates of each of some levels of a factor."""
@@ -123,33 +129,24 @@ class Presenter:
             for at, block in enumerate(block_slices(factor.blocks))
         ]
 
-    def _further_parameters(self, fit: Fit) -> Summary:
-        found: Summary = {"sigma2": fit.sigma2} if self._gaussian else {}
-        if self._family.has_theta:
-            found["theta"] = 1.0 / fit.dispersion
-        if len(fit.drift):
-            found["drift"] = {"variance": float(fit.sigma2 * fit.drift[0]), "time_scale": float(fit.drift[1])}
-        return found
-
     def _shares_of_variance(self, fit: Fit, moments: Moments) -> Summary:
-        """`icc`, if the response has a fixed variance on the scale of the linear predictor, and `singular`."""
-        products = self._design.joint.products
-        z, one = [products.index(c) for f in self._design.factors for c in f.columns.products], products.index(())
-        mean_zz = moments.gram[np.ix_(z, z)] / max(moments.gram[one, one], 1e-300)
-        added: list[float] = []
+        """`singular`, `r2`, and `icc` if the response has a fixed variance on the scale of the linear predictor."""
+        products, (weight, total, _) = self._design.joint.products, moments.response
+        z = [products.index(column) for factor in self._design.factors for column in factor.columns.products]
+        one, x = products.index(()), slice(len(fit.beta))
+        means = moments.gram / max(moments.gram[one, one], 1e-300)
+        mean_zz, added = means[np.ix_(z, z)], []
         for block in block_slices(self._blocks):
             loadings = mean_zz[block, block] @ whitener(mean_zz[block, block])
             added += np.linalg.eigvalsh(loadings.T @ fit.gamma[block, block] @ loadings).tolist()
-        singular = {"singular": len(added) < len(z) or any(variance < SINGULAR for variance in added)}
-        if (residual := self._family.link_variance) is None:
-            return singular
-        return {"icc": max(sum(added) / (sum(added) + float(fit.drift[:1].sum()) + residual), 0.0), **singular}
-
-    @property
-    def _needs_repeats(self) -> bool:
-        """Whether an effect can be told from the response's own variance only by repeated events."""
-        binary = self._family.support == "binary" and not self._spec.weighted
-        return self._gaussian or self._family.has_theta or binary
+        found: Summary = {"singular": len(added) < len(z) or any(variance < SINGULAR for variance in added)}
+        random, drift = max(sum(added), 0.0), float(fit.drift[:1].sum())
+        if (residual := self._family.link_variance) is not None:
+            found["icc"] = random / (random + drift + residual)
+        spread = float(fit.beta @ means[x, x] @ fit.beta - (means[one, x] @ fit.beta) ** 2)
+        fixed = max(spread, 0.0) * weight / (weight - 1.0) if weight > 1.0 else 0.0
+        latent = self._family.latent_variance(total / weight, fit.own) if weight > 0.0 else None
+        return found | inference.r_squared(fixed, fit.sigma2 * (random + drift), latent and fit.sigma2 * latent)
 
     def _check_response(self, heading: Summary, fit: Fit, moments: Moments) -> Warnings:
         constant = check_constant(heading["n"], *moments.response)

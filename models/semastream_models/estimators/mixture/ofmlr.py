@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, model_validator
 
 from semastream_models.errors import ModelError
-from semastream_models.estimators.base import Estimator, Summary
+from semastream_models.estimators.base import Estimator, Summary, attempt
 from semastream_models.estimators.mixture import kernels
 from semastream_models.estimators.mixture.layout import (
     Candidate,
@@ -23,7 +23,7 @@ from semastream_models.estimators.mixture.layout import (
 from semastream_models.estimators.mixture.report import report
 from semastream_models.estimators.mixture.selection import Standing, challenger, inherit_labels, standing
 from semastream_models.estimators.priors import prior_precision, typical_squares
-from semastream_models.estimators.warnings import Warnings, check_separation, constant_response
+from semastream_models.estimators.warnings import Warnings, check_separation, constant_response, solve_failed
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import pack, unpack
@@ -219,7 +219,7 @@ class Ofmlr(Estimator[OfmlrOptions]):
 
     def summary(self, state: State) -> Summary:
         state = state._replace(params=state.params.copy())
-        self.solve(state)
+        solved = attempt(state, self.solve)
         parts, scores = self._parts(state.params), self._standing(state)
         scales = np.sqrt(typical_squares(self._totals(state).powers))
         candidates = [
@@ -234,7 +234,7 @@ class Ofmlr(Estimator[OfmlrOptions]):
         ]
         best = candidates[int(parts.best[0])]
         summary = {**self.heading(state), "method": self.options.method, "best": best, "candidates": candidates}
-        return summary | {"warnings": self._warnings(state, summary["n"])}
+        return summary | {"warnings": self._warnings(state, summary["n"]) + ([] if solved else solve_failed())}
 
     def _warnings(self, state: State, rows: int) -> Warnings:
         sums, parts = self._totals(state), self._parts(state.params)

@@ -5,8 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from semastream_models.estimators.mixed.crossed.arrays import LENGTH, ROOM, START, Cells
-from semastream_models.estimators.mixed.crossed.layout import LEVEL_BODY, NO_LEVEL, SHARES, Labels
+from semastream_models.estimators.mixed.crossed.layout import (
+    LENGTH,
+    LEVEL_BODY,
+    NO_LEVEL,
+    ROOM,
+    SHARES,
+    START,
+    Cells,
+    Labels,
+)
 from semastream_models.estimators.mixed.crossed.levels import LevelTable
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import CLOCK, N

@@ -16,10 +16,12 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from semastream_models.estimators.mixed.crossed.families import FAMILIES
+from semastream_models.estimators.mixed.fit import Units
 from semastream_models.families.base import Likelihood
-from semastream_models.numeric.jit import Floats, Ints
+from semastream_models.numeric.jit import Flags, Floats, Ints
+from semastream_models.numeric.vectors import packed_indices
 from semastream_models.spec.design import Column, Design
 from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER
 from semastream_models.state.decay import Decay
@@ -36,6 +38,33 @@ SHARES = 3
 # What a cell keeps of an event that is not Gaussian, so that its site can be revised. A frozen cell has a y of NaN.
 RAW_Y, RAW_WEIGHT, RAW_OFFSET, RAW_CONSTANT = range(4)
 
+START, LENGTH, ROOM = range(3)
+PAGE = 128
+"""Shares to a page."""
+UNSEEN = 0
+"""The number of no level. Its sums are always zero."""
+
+
+class Cells(NamedTuple):
+    """The cells of all slots."""
+
+    rows: Floats
+    extents: Ints  # for each slot: START, LENGTH and ROOM
+    end: Ints  # one number: where the rows begin that no slot has had
+
+
+class Levels(NamedTuple):
+    """The levels of all factors are numbered together."""
+
+    totals: Floats  # (level, sums)
+    signs: Ints  # for each level, bits that give the signs of its probes
+    share_of: NDArray[np.int32]  # (level, shard): the number of a share, or NO_LEVEL
+    shares: Floats  # (shard, share, sums)
+    level_of: Ints  # (shard, share), or NO_LEVEL for a vacant share
+    used: Ints  # for each shard, how many shares are not vacant
+    first_vacant: Ints  # for each shard, a number below which none is
+    changed: Flags  # (shard, page)
+
 
 class RecordPositions(NamedTuple):
     """Where each block of a record starts. Those from `weight` on are what the record adds to its shard's sums."""
@@ -50,7 +79,7 @@ class RecordPositions(NamedTuple):
     gram: int  # W'W under the prior weights
     powers: int  # of the columns of X, for a prior
     h: int  # with −Σ T'PT over the levels, the span's cross-products under the whole model
-    dispersion: int  # information and target, for a family that estimates it
+    evidence: int  # on the family's own parameters
     mass: int  # one, decayed. This block and the later ones are as of the last renewal.
     cells: int
     fit: int  # ln|I + ΓS| and tr AΓ
@@ -67,12 +96,12 @@ class ParamPositions(NamedTuple):
     combination: int  # the weights that turn the span into a residual
     shift: int  # M: the combination has −Ma in the shifts, if it has a in the other columns
     root: int  # Λ for all factors, block diagonal, with ΛΛ' = Γ
-    dispersion: int  # σ², or 1/θ
+    dispersion: int  # the family's own parameters, or σ²
     inflation: int  # of a prediction's variance, for the uncertainty of σ²
     covariance: int  # of the combination, over σ²
     unseen: int  # for a column of X that has only been zero, the variance of its effect
     rank: int
-    events: int  # decayed, at the last solve
+    events: int  # not in use
     h: int  # the span's cross-products under the whole model, kept up to date between solves
     log_determinant: int
     levels: int  # of each other factor
@@ -84,6 +113,7 @@ class KernelLayout(NamedTuple):
 
     fixed: int
     width: int  # of W
+    one: int  # where a record holds the sum of its prior weights
     shifts: int
     span: int
     factors: int
@@ -98,8 +128,8 @@ class KernelLayout(NamedTuple):
     decay: Decay
     level_decay: Decay
     max_cells: int
-    family: int  # its number in families.py
-    max_shared_variance: float
+    totals: int  # how much of the block `evidence` the family uses
+    window: int  # of an individual's events with the same levels, the sites of so many of the latest are revised
     y_origin: float
     to_user: Floats  # block diagonal, for the effects of all factors
 
@@ -124,6 +154,8 @@ class Workspace(NamedTuple):
     vectors: Floats  # (3, span)
     change: Floats  # what an event adds to the blocks from `weight` up to `mass`
     matrices: Floats  # (3, widest factor, widest factor)
+    own: Floats  # the family's parameters, as an interval takes them
+    evidence: Floats  # of one event
 
 
 class Labels(NamedTuple):
@@ -132,12 +164,17 @@ class Labels(NamedTuple):
     fixed: Sequence[Column]
     joint: Sequence[Column]
     factors: Sequence[Sequence[Column]]
-    raw: bool
-    """Whether cells keep their events."""
+    family: Likelihood
 
     @staticmethod
-    def of(design: Design, *, raw: bool) -> "Labels":
-        return Labels(design.fixed.products, design.joint.products, [f.columns.products for f in design.factors], raw)
+    def of(design: Design, family: Likelihood) -> "Labels":
+        factors = [factor.columns.products for factor in design.factors]
+        return Labels(design.fixed.products, design.joint.products, factors, family)
+
+    @property
+    def raw(self) -> bool:
+        """Whether cells keep their events."""
+        return not self.family.is_own_site
 
     @property
     def revision(self) -> bytes:
@@ -155,7 +192,7 @@ class Labels(NamedTuple):
         def present(columns: Sequence[Column]) -> list[Column]:
             return [column for column in columns if all(level < counts.get(variable, 0) for variable, level in column)]
 
-        return Labels(present(self.fixed), present(self.joint), [present(each) for each in self.factors], self.raw)
+        return Labels(present(self.fixed), present(self.joint), [present(each) for each in self.factors], self.family)
 
     @property
     def w(self) -> list[Hashable]:
@@ -188,7 +225,8 @@ class Labels(NamedTuple):
         pairs, two = triangle(self.factors[0]), range(2)
         return {
             **{"weight": SCALAR, "constant": SCALAR, "gram": triangle(self.w)},
-            **{"powers": grid(range(2 * self.raw), self.fixed), "h": triangle(self.span), "dispersion": two},
+            **{"powers": grid(range(2 * self.raw), self.fixed), "h": triangle(self.span)},
+            **{"evidence": range(max(self.family.parameters.totals, 2))},
             **{"mass": SCALAR, "cells": SCALAR, "fit": two, "a": pairs, "b": pairs, "uu": pairs, "aa": triangle(pairs)},
         }
 
@@ -205,20 +243,20 @@ class Labels(NamedTuple):
         return Layout(
             **PARAMS_HEADER,
             **{"beta": self.fixed, "combination": self.span, "shift": grid(self.shifts, self.span), "root": grid(z, z)},
-            **{"dispersion": SCALAR, "inflation": SCALAR, "covariance": triangle(self.span), "unseen": self.fixed},
+            **{"dispersion": self.family.parameters.labels, "inflation": SCALAR},
+            **{"covariance": triangle(self.span), "unseen": self.fixed},
             **{"rank": SCALAR, "events": SCALAR, "h": triangle(self.span), "log_determinant": SCALAR},
             **{"levels": range(1, len(self.factors)), "convergence": range(3)},
         )
 
 
-def kernel_layout(
-    labels: Labels, family: Likelihood, decay: Decay, max_cells: int, y_origin: float, to_user: Floats
-) -> KernelLayout:
+def kernel_layout(labels: Labels, units: Units, decay: Decay, max_cells: int, window: int) -> KernelLayout:
     z = np.array([labels.joint.index(column) for columns in labels.factors for column in columns], dtype=np.int64)
     record, params, cell = labels.record(), labels.params(), labels.cell()
     return KernelLayout(
         fixed=len(labels.fixed),
         width=len(labels.w),
+        one=record["gram"].start + int(packed_indices(len(labels.w)).diagonal()[labels.joint.index(())]),
         shifts=len(labels.shifts),
         span=len(labels.span),
         factors=len(labels.factors),
@@ -233,14 +271,14 @@ def kernel_layout(
         decay=decay,
         level_decay=decay._replace(first=LEVEL_BODY),
         max_cells=max_cells,
-        family=FAMILIES.index(family),
-        max_shared_variance=family.max_shared_variance,
-        y_origin=y_origin,
-        to_user=to_user,
+        totals=labels.family.parameters.totals,
+        window=window,
+        y_origin=units.y_origin,
+        to_user=units.random,
     )
 
 
-def scratch(layout: KernelLayout, cells: int) -> Workspace:
+def scratch(layout: KernelLayout, family: Likelihood, cells: int) -> Workspace:
     """A workspace for records with fewer than so many cells."""
     sizes, span = np.diff(layout.z_edges), layout.span
     r, q = sizes[0], sizes[1:].max()
@@ -262,4 +300,6 @@ def scratch(layout: KernelLayout, cells: int) -> Workspace:
         vectors=np.zeros((3, span)),
         change=np.zeros(layout.record.mass - layout.record.weight),
         matrices=np.zeros((3, sizes.max(), sizes.max())),
+        own=np.zeros(layout.params.inflation - layout.params.dispersion),
+        evidence=np.zeros(family.parameters.evidence),
     )

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.estimators.mixed.crossed.arrays import PAGE, UNSEEN, Levels
-from semastream_models.estimators.mixed.crossed.layout import LEVEL_BODY, NO_LEVEL, Labels
+from semastream_models.estimators.mixed.crossed.layout import LEVEL_BODY, NO_LEVEL, PAGE, UNSEEN, Labels, Levels
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import CLOCK, N
 
@@ -55,6 +54,8 @@ class LevelTable:
         `seen` is how many events have been learned. A number stays valid until the batch has surely been applied.
         """
         levels, known = self.find(factor, names), self.numbers[factor]
+        if not learning.any():
+            return levels
         self._reserved_until[levels[levels != NO_LEVEL]] = until = seen + 2 * len(names)
         if (wanted := learning & (levels == NO_LEVEL)).any():
             new = list(dict.fromkeys(compress(names, wanted.tolist())))
@@ -70,9 +71,12 @@ class LevelTable:
         known = (shares >= 0) & (shares < self.arrays.level_of.shape[1])
         return np.where(known, self.arrays.level_of[shards, np.where(known, shares, 0).astype(np.int64)], NO_LEVEL)
 
-    def learned(self, factor: int) -> Ints:
-        """The numbers of a factor's levels that have events."""
-        return np.flatnonzero((self.factor_of == factor) & (self.arrays.totals[:, N] > 0))
+    def learned(self, factor: int, names: Sequence[str] | None = None) -> Ints:
+        """The numbers of a factor's levels that have events: of all, or of those named."""
+        if names is None:
+            return np.flatnonzero((self.factor_of == factor) & (self.arrays.totals[:, N] > 0))
+        levels = self.find(factor, names).clip(min=UNSEEN)
+        return levels[self.arrays.totals[levels, N] > 0]
 
     def sums(self, factor: int, levels: Ints, now: float) -> tuple[Floats, Floats]:
         """D and T of these levels, as of a clock reading."""

@@ -19,9 +19,6 @@ from semastream_models.numeric.jit import Floats, Ints, jit, jit_inline
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy
 from semastream_models.state.arrays import N
 
-WINDOW = 256
-"""Of an individual's events with the same levels, the sites of so many of the latest are still revised."""
-
 _END = -1
 
 
@@ -54,9 +51,15 @@ def _agree(cells: Floats, one: int, other: int, first: int, last: int) -> bool:
 
 
 @jit_inline
+def keeps_events(layout: KernelLayout) -> bool:
+    """Whether responses differ from their sites."""
+    return bool(layout.cell_raw < layout.cell_parts[1])
+
+
+@jit_inline
 def is_revised(layout: KernelLayout, cell: Floats) -> bool:
     """Whether a cell is one event, whose site is still revised."""
-    return bool(layout.cell_raw < layout.cell_parts[1] and not math.isnan(cell[layout.cell_raw + RAW_Y]))
+    return keeps_events(layout) and not math.isnan(cell[layout.cell_raw + RAW_Y])
 
 
 @jit_inline
@@ -72,7 +75,7 @@ def _freeze_old_events(layout: KernelLayout, record: Floats, cells: Floats, lead
         counts[cell] = 0
     for cell in range(len(cells) - 1, -1, -1):
         counts[leaders[cell]] += 1
-        if counts[leaders[cell]] > WINDOW:
+        if counts[leaders[cell]] > layout.window:
             freeze(layout, record, cells[cell])
 
 
@@ -105,7 +108,7 @@ def merge(layout: KernelLayout, record: Floats, cells: Floats, work: Workspace) 
     """Merge what can be merged, in place. The cells must have one clock. Returns how many are left."""
     leaders, heads, following = work.leader[0], work.links[0], work.links[1]
     find_leaders(cells, SHARES, SHARES + layout.factors - 1, work.table, leaders)
-    if len(cells) > WINDOW:
+    if len(cells) > layout.window:
         _freeze_old_events(layout, record, cells, leaders, heads)
     kept = 0
     for index in range(len(cells)):

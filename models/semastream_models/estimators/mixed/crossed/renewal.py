@@ -7,37 +7,42 @@ coefficients enters squared, and there is none if the individual is nested in th
 
 import math
 
-from semastream_models.estimators.mixed.crossed.arrays import LENGTH, START, Cells, Levels
+from semastream_models.estimators.mixed.crossed.effects import (
+    add_to_level,
+    detach,
+    first_column,
+    fit_individual,
+    level_of,
+    load_cells,
+    size_of,
+    solve_b,
+    solve_level,
+    weight_left,
+    z_of,
+)
 from semastream_models.estimators.mixed.crossed.layout import (
+    LENGTH,
     NO_LEVEL,
     RAW_CONSTANT,
     RAW_WEIGHT,
     SHARES,
+    START,
     WEIGHT,
+    Cells,
     KernelLayout,
+    Levels,
     Workspace,
 )
-from semastream_models.estimators.mixed.crossed.level_sums import (
-    add_to_level,
-    detach,
-    first_column,
-    level_of,
-    size_of,
-    solve_level,
-    weight_left,
-)
 from semastream_models.estimators.mixed.crossed.merging import freeze, is_revised, merge
-from semastream_models.estimators.mixed.crossed.moments import add_record, write_cross_products, write_moments
-from semastream_models.estimators.mixed.crossed.residuals import (
-    fit_individual,
-    load_cells,
-    solve_b,
-    z_of,
-)
-from semastream_models.estimators.mixed.crossed.sites import revise_sites
 from semastream_models.numeric.jit import Floats, jit, jit_inline
-from semastream_models.numeric.vectors import add_scaled, copy, dot, fill, scale
-from semastream_models.state.arrays import CLOCK, State
+from semastream_models.numeric.vectors import add_outer, add_scaled, copy, dot, fill, scale
+from semastream_models.state.arrays import (
+    CLOCK,
+    State,
+)
+from semastream_models.state.decay import (
+    share_in,
+)
 
 
 @jit_inline
@@ -153,10 +158,106 @@ def _step_factor(
 
 
 @jit
-def renew(
+def add_record(layout: KernelLayout, record: Floats, shard_sums: Floats, sign: float) -> None:
+    """Add a record to its shard's sums, or with a sign of −1 take it back."""
+    share, summed = sign * share_in(layout.decay, shard_sums, record[CLOCK]), record[layout.record.weight :]
+    sums, peaks = shard_sums[layout.decay.first : -layout.width], shard_sums[-layout.width :]
+    for column in range(layout.width):
+        square = layout.record.gram - layout.record.weight + column * (column + 3) // 2
+        peaks[column] = max(peaks[column], sums[square])
+    add_scaled(sums, share, summed)
+
+
+@jit_inline
+def _add_product(packed: Floats, factor: float, left: Floats, right: Floats) -> None:
+    """packed += factor · (left right' + right left') / 2"""
+    start = 0
+    for row in range(len(left)):
+        by_right, by_left = 0.5 * factor * left[row], 0.5 * factor * right[row]
+        for column in range(row + 1):
+            packed[start + column] += by_right * right[column] + by_left * left[column]
+        start += row + 1
+
+
+@jit_inline
+def _write_cross_products(layout: KernelLayout, record: Floats, cells: Floats, work: Workspace) -> None:
+    """h = E'V⁻¹E + Σ C'(2T − DC): the value of the record's quadratic where every coefficient is zero."""
+    at, span, slope = layout.record, layout.span, work.vectors[0]
+    h = record[at.h : at.evidence]
+    fill(h, 0.0)
+    add_scaled(h[: at.s - at.remainder], 1.0, record[at.remainder :])
+    copy(record[at.s : at.g], work.s)
+    for row in range(len(work.k)):
+        copy(record[at.g + row * span : at.g + (row + 1) * span], work.g[row])
+        _add_product(h, -1.0, work.g[row], work.b[row])
+    for index in range(len(cells)):
+        add_outer(h, cells[index, WEIGHT], work.e[index])
+        for factor in range(1, layout.factors):
+            if work.leader[factor, index] != index:
+                continue
+            size, first = size_of(layout, factor), first_column(layout, factor)
+            for row in range(size):
+                part = cells[index, layout.cell_parts[factor] + row * (size + span) :]
+                copy(slope, part[size:])
+                for column in range(size):
+                    add_scaled(slope, -0.5 * part[column], work.c[index, first + column])
+                _add_product(h, 2.0, work.c[index, first + row], slope)
+
+
+@jit_inline
+def write_explained(layout: KernelLayout, cells: int, out: Floats, work: Workspace) -> None:
+    """out = Σ N'PN over the record's levels."""
+    size = len(work.k)
+    for row in range(size):
+        fill(out[row], 0.0)
+    for factor in range(1, layout.factors):
+        first, columns = first_column(layout, factor), size_of(layout, factor)
+        for index in range(cells):
+            if work.leader[factor, index] != index:
+                continue
+            for one in range(columns):
+                for other in range(columns):
+                    for row in range(size):
+                        weight = work.p[index, first + one, other] * work.n[index, first + one, row]
+                        add_scaled(out[row, :size], weight, work.n[index, first + other])
+
+
+@jit_inline
+def _write_moments(
+    layout: KernelLayout, record: Floats, cells: int, params: Floats, log_determinant: float, work: Workspace
+) -> None:
+    """What Fisher scoring needs for the individual's Φ. With J = I − SK: U'V⁻¹ = JU', A = JS and AΓA = A − JSJ'."""
+    at, size = layout.record, len(work.k)
+    complement, explained, score = work.matrices[0], work.matrices[1], work.ku
+    write_explained(layout, cells, explained, work)
+    combination = params[layout.params.combination : layout.params.combination + layout.span]
+    fill(record[at.mass :], 0.0)
+    record[at.mass], record[at.cells], record[at.fit] = 1.0, cells, log_determinant
+    for row in range(size):
+        for column in range(size):
+            complement[row, column] = (row == column) - dot(work.k[column], work.s[row * size :])
+        record[at.fit + 1] += 1.0 - complement[row, row]
+    pair = 0
+    for row in range(size):
+        score[row] = 0.0
+        for one in range(size):
+            score[row] += complement[row, one] * dot(combination, work.g[one])
+        for column in range(row + 1):
+            record[at.a + pair] = dot(complement[row, :size], work.s[column * size :])
+            for one in range(size):
+                for other in range(size):
+                    inner = work.s[one * size + other] - explained[one, other]
+                    record[at.b + pair] += complement[row, one] * inner * complement[column, other]
+            pair += 1
+    add_outer(record[at.uu :], 1.0, score)
+    add_outer(record[at.aa :], 1.0, record[at.a : at.b])
+
+
+@jit
+def open_renewal(
     layout: KernelLayout, state: State, slot: int, store: Cells, levels: Levels, now: float, work: Workspace
 ) -> None:
-    """The record's cells must fit the workspace."""
+    """Take a record out of its shard's sums, merge its cells and load them. They must fit the workspace."""
     record, shard, params, extent = state.records[slot], state.shard_of[slot], state.params, store.extents[slot]
     add_record(layout, record, state.sums[shard], -1.0)
     cells = store.rows[extent[START] : extent[START] + extent[LENGTH]]
@@ -168,16 +269,20 @@ def renew(
             break
         _fold(layout, record, cells[: len(cells) - layout.max_cells // 2], levels, shard, params, work)
     extent[LENGTH] = len(cells)
-
     record[layout.record.constant] = record[layout.record.frozen_constant]
+
+
+@jit
+def close_renewal(
+    layout: KernelLayout, state: State, slot: int, cells: Floats, levels: Levels, now: float, work: Workspace
+) -> None:
+    """Give the levels and the shard's sums the new contribution of the loaded cells."""
+    record, shard, params = state.records[slot], state.shard_of[slot], state.params
     determinant = fit_individual(layout, cells, params, record[CLOCK], work)
-    if layout.cell_raw < layout.cell_parts[1]:
-        revise_sites(layout, record, cells, params, work)
-        determinant = fit_individual(layout, cells, params, record[CLOCK], work)
     for factor in range(1, layout.factors):
         _step_factor(layout, cells, levels, shard, params, now, factor, work)
-    write_cross_products(layout, record, cells, work)
-    write_moments(layout, record, len(cells), params, math.log(determinant), work)
+    _write_cross_products(layout, record, cells, work)
+    _write_moments(layout, record, len(cells), params, math.log(determinant), work)
     add_record(layout, record, state.sums[shard], 1.0)
     record[layout.record.fresh] = 0.0
     state.changed[slot] = True

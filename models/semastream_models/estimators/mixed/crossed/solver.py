@@ -6,36 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semastream_models.estimators.base import require_finite
+from semastream_models.estimators.mixed import rules
 from semastream_models.estimators.mixed.blocks import within_blocks
-from semastream_models.estimators.mixed.crossed.fit import (
-    Blocks,
-    Fit,
-    factor_slices,
-    least_squares,
-    mean_squares,
-    residual_weights,
-)
 from semastream_models.estimators.mixed.crossed.layout import PROBES, KernelLayout
 from semastream_models.estimators.mixed.crossed.levels import LevelTable
-from semastream_models.estimators.mixed.variance import Equations, Prior, score_variances
-from semastream_models.estimators.priors import Z95, prior_precision, typical_squares
-from semastream_models.families.base import MAX_VARIANCE, Likelihood
-from semastream_models.families.negative_binomial import MAX_DISPERSION, MIN_DISPERSION
+from semastream_models.estimators.mixed.fit import Fit, least_squares, residual_weights
+from semastream_models.estimators.mixed.variance import Equations, Prior, kronecker_sum, score_variances
+from semastream_models.estimators.priors import prior_precision
+from semastream_models.families.base import MAX_VARIANCE, Z95, Likelihood
 from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.matrices import inverse, root, unaliased, whitener
-from semastream_models.numeric.vectors import pack, packed_indices, unpack
+from semastream_models.numeric.vectors import pack, unpack
+
+Blocks = dict[str, Floats]
+"""Views of the sums or the parameters, by name."""
 
 # Factors compete for the same variance, so each takes only a part of its own step.
 _DAMPING = 0.6
 # A shift is solved for only where it matters: where backfitting alone would correct less of it in a pass.
 _SLOW_SHIFT = 0.1
-_MAX_ERRORS = 3.0
-_MAX_RATIO = 1e8
+# The prior on each Γ has lost three quarters of its strength after so many events.
 _PRIOR_EVENTS = 16.0
-_DISPERSION_PRIOR = 0.125
 
 
-class Posterior(NamedTuple):
+class LevelSums(NamedTuple):
     """D, T and P for some levels of a factor, and |I + ΓD|."""
 
     d: Floats
@@ -44,14 +39,14 @@ class Posterior(NamedTuple):
     determinant: Floats
 
     @staticmethod
-    def of(d: Floats, t: Floats, half: Floats) -> "Posterior":
+    def of(d: Floats, t: Floats, half: Floats) -> "LevelSums":
         """`half` is the factor's Λ."""
         if len(half) == 1:
             determinant = 1.0 + half**2 * d.clip(min=0.0)
-            return Posterior(d, t, half**2 / determinant, determinant.ravel())
+            return LevelSums(d, t, half**2 / determinant, determinant.ravel())
         values, vectors = np.linalg.eigh(half.T @ d @ half)
         values, turned = 1.0 + values.clip(min=0.0), half @ vectors
-        return Posterior(d, t, turned / values[:, None, :] @ turned.swapaxes(1, 2), values.prod(axis=1))
+        return LevelSums(d, t, turned / values[:, None, :] @ turned.swapaxes(1, 2), values.prod(axis=1))
 
     def effects(self, combination: Floats) -> Floats:
         return _times(self.p, self.t @ combination[:, None])[:, :, 0]
@@ -62,49 +57,69 @@ def _times(left: Floats, right: Floats) -> Floats:
     return np.asarray(left * right if left.shape[-1] == 1 else left @ right)
 
 
-def _operator(products: Floats, size: int) -> Floats:
-    """Σ A ⊗ A, from the sum of the outer products of the flattened A."""
-    return products.reshape((size,) * 4).swapaxes(1, 2).reshape(size * size, -1)
-
-
 class Solver:
     def __init__(self, layout: KernelLayout, family: Likelihood, blocks: Sequence[tuple[int, ...]], one: int) -> None:
+        """`blocks` are those of each factor's Γ, and `one` is the constant's column in W."""
         self._layout, self._family, self._blocks, self._one = layout, family, blocks, one
-        self._gaussian = family.support == "real"
-        self._slices = factor_slices(layout)
+        self._gaussian = family.is_own_site
+        self._factors = list(map(slice, layout.z_edges[:-1].tolist(), layout.z_edges[1:].tolist()))
         self._shifts = slice(layout.width, layout.width + layout.shifts)
 
-    def roots(self, params: Blocks) -> list[Floats]:
-        whole = params["root"].reshape(len(self._layout.z), -1)
-        return [whole[own, own] for own in self._slices]
+    def root(self, params: Blocks) -> Floats:
+        return params["root"].reshape(len(self._layout.z), -1)
 
     def current(self, params: Blocks) -> Fit:
-        """The fit that the kernel is predicting with."""
-        fixed, gammas = self._layout.fixed, [half @ half.T for half in self.roots(params)]
-        return Fit(params["beta"], gammas, float(params["dispersion"][0]), unpack(params["covariance"])[:fixed, :fixed])
+        fixed, half, own = self._layout.fixed, self.root(params), params["dispersion"]
+        sigma2 = float(own[0]) if self._gaussian else 1.0
+        return Fit(params["beta"], half @ half.T, sigma2, unpack(params["covariance"])[:fixed, :fixed], own=own)
 
     def store(self, fit: Fit, params: Blocks) -> None:
         """Write a fit, under the shift that the parameters have."""
-        basis = self._basis(params)
-        for half, gamma in zip(self.roots(params), fit.gammas, strict=True):
-            half[:] = root(gamma)
-        params["beta"][:], params["dispersion"][0] = fit.beta, fit.dispersion
-        params["combination"][:] = basis[:, : self._layout.width] @ residual_weights(fit.beta, self._layout.width)
-        params["covariance"][:] = pack(basis[:, : len(fit.beta)] @ fit.covariance @ basis[:, : len(fit.beta)].T)
-        params["rank"][0] = np.count_nonzero(fit.covariance.diagonal())
+        require_finite(*fit)
+        basis, fixed, width = self._basis(params), self._layout.fixed, self._layout.width
+        params["beta"][:], params["root"][:] = fit.beta, root(fit.gamma).ravel()
+        params["dispersion"][:] = fit.sigma2 if self._gaussian else fit.own
+        params["combination"][:] = basis[:, :width] @ residual_weights(fit.beta, width)
+        params["covariance"][:] = pack(basis[:, :fixed] @ fit.covariance @ basis[:, :fixed].T)
+        params["rank"][0] = np.count_nonzero(fit.used)
 
-    def latest(self, sums: Blocks, params: Blocks) -> tuple[Fit, float]:
-        """The fit with the events since the last solve in β, and its log-likelihood."""
-        h, events = self._reduced(params), sums["weight"][0]
-        beta, covariance = self._least_squares(h, sums, cautious=False)
-        squares, fit = self._squares(h, beta), self.current(params)._replace(beta=beta, covariance=covariance)
+    def latest(self, sums: Blocks, params: Blocks, *, cautious: bool) -> Fit:
+        """The current fit, with the events since the last solve in β."""
+        fixed, width = self._layout.fixed, self._layout.width
+        h, used = self._reduced(params)[:width, :width], unaliased(unpack(sums["gram"])[:fixed, :fixed])
+        if self._gaussian:
+            beta, covariance = least_squares(h, rules.first_columns(used, sums["weight"][0]) if cautious else used)
+        else:
+            ridge = prior_precision(sums["powers"], self._family.prior_variance)
+            beta, covariance = least_squares(h, used | cautious, ridge)
+        return self.current(params)._replace(beta=beta, covariance=covariance)
+
+    def loglik(self, sums: Blocks, params: Blocks, beta: Floats) -> float:
+        squares, events = self._squares(params, beta), sums["weight"][0]
         if self._gaussian:
             squares = events * (1.0 + math.log(2 * math.pi * max(squares / events, 1e-300)))
-        return fit, float(sums["constant"][0] - 0.5 * (sums["fit"][0] + params["log_determinant"][0] + squares))
+        return float(sums["constant"][0] - 0.5 * (sums["fit"][0] + params["log_determinant"][0] + squares))
 
     def solve(self, sums: Blocks, levels: LevelTable, now: float, params: Blocks) -> None:
-        halves, events = self.roots(params), sums["weight"][0]
-        others = [Posterior.of(*levels.sums(f, levels.learned(f), now), halves[f]) for f in range(1, len(halves))]
+        others = [
+            LevelSums.of(*levels.sums(factor, levels.learned(factor), now), self.root(params)[own, own])
+            for factor, own in enumerate(self._factors[1:], start=1)
+        ]
+        self._eliminate_levels(sums, others, params)
+        fit = self.latest(sums, params, cautious=True)
+        if not self._gaussian:
+            fit = fit._replace(beta=rules.limit_step(self.current(params), fit.beta, params["unseen"], sums["powers"]))
+        self.store(fit, params)
+        if self._gaussian:
+            fit = fit._replace(sigma2=self._sigma2(sums, params, fit))
+        else:
+            totals = sums["evidence"][: self._family.parameters.totals]
+            fit = fit._replace(own=self._family.parameters.estimate(totals, fit.own))
+        self.store(fit._replace(gamma=self._gamma(sums, others, params, fit)) if fit.sigma2 > 0.0 else fit, params)
+        self._store_intervals(sums, params, fit.sigma2)
+
+    def _eliminate_levels(self, sums: Blocks, others: Sequence[LevelSums], params: Blocks) -> None:
+        """Write the span's cross-products under the whole model, and what follows from them alone."""
         h = unpack(sums["h"])
         for other in others:
             h -= other.t.reshape(-1, len(h)).T @ _times(other.p, other.t).reshape(-1, len(h))
@@ -112,18 +127,6 @@ class Solver:
         params["levels"][:] = [len(other.d) for other in others]
         params["log_determinant"][0] = sum(np.log(other.determinant).sum() for other in others)
         self._store_shift(h, others, params)
-        reduced = self._reduced(params)
-        beta, covariance = self._least_squares(reduced, sums, cautious=True)
-        if not self._gaussian:
-            beta = self._limited(beta, sums, params)
-        self.store(self.current(params)._replace(beta=beta, covariance=covariance), params)
-
-        fit = self.current(params)
-        freedom = events - sums["fit"][1] - sum(np.vdot(other.p, other.d) for other in others) - params["rank"][0]
-        sigma2 = self._sigma2(self._squares(reduced, beta), sums, fit.gammas[0]) if self._gaussian else 1.0
-        gammas = self._gammas(sums, others, reduced, params, sigma2, freedom) if sigma2 > 0.0 else fit.gammas
-        self.store(Fit(beta, gammas, sigma2 if self._gaussian else self._dispersion(sums), covariance), params)
-        self._store_intervals(sums, params)
 
     def _basis(self, params: Blocks) -> Floats:
         """For each column of the span, its weights in the span once the shifts have been solved for."""
@@ -135,7 +138,7 @@ class Solver:
         basis = self._basis(params)
         return basis.T @ unpack(params["h"]) @ basis
 
-    def _store_shift(self, h: Floats, others: Sequence[Posterior], params: Blocks) -> None:
+    def _store_shift(self, h: Floats, others: Sequence[LevelSums], params: Blocks) -> None:
         """Eliminate the shifts from h, along the directions in which their curvature is clearly positive."""
         total, start = np.zeros((self._layout.shifts,) * 2), 0
         for other in others:
@@ -148,74 +151,46 @@ class Solver:
         shift[:, self._shifts] = np.eye(len(shift))
         params["shift"][:] = shift.ravel()
 
-    def _least_squares(self, h: Floats, sums: Blocks, *, cautious: bool) -> tuple[Floats, Floats]:
-        """A cautious fit is for predicting from very few events."""
-        fixed, width = self._layout.fixed, self._layout.width
-        used = unaliased(unpack(sums["gram"])[:fixed, :fixed])
-        if not self._gaussian:
-            return least_squares(
-                h[:width, :width], used | cautious, prior_precision(sums["powers"], self._family.prior_variance)
-            )
-        return least_squares(
-            h[:width, :width], used & (used.cumsum() <= max(sums["weight"][0] / 2, 1)) if cautious else used
-        )
-
-    def _limited(self, beta: Floats, sums: Blocks, params: Blocks) -> Floats:
-        """Far from the optimum the sites have next to no curvature, and Newton's step on β needs a limit."""
-        now, typical = self.current(params), np.sqrt(typical_squares(sums["powers"]))
-        errors = np.sqrt(now.covariance.diagonal().clip(min=0.0) + params["unseen"])
-        excess = np.abs(beta - now.beta) * typical / (1.0 + _MAX_ERRORS * errors * typical)
-        return np.asarray(now.beta + (beta - now.beta) / excess.max(initial=1.0))
-
-    def _squares(self, h: Floats, beta: Floats) -> float:
+    def _squares(self, params: Blocks, beta: Floats) -> float:
         weights = residual_weights(beta, width := self._layout.width)
-        return max(float(weights @ h[:width, :width] @ weights), 0.0)
+        return max(float(weights @ self._reduced(params)[:width, :width] @ weights), 0.0)
 
-    def _sigma2(self, squares: float, sums: Blocks, gamma: Floats) -> float:
+    def _sigma2(self, sums: Blocks, params: Blocks, fit: Fit) -> float:
         """Each record is in the sums under the Γ of its last renewal, which changes what the squares should come to."""
-        events = sums["weight"][0]
-        return float(squares / max(events - sums["fit"][1] + np.vdot(unpack(sums["a"]), gamma), 1e-9 * events))
+        events, own = sums["weight"][0], self._factors[0]
+        expected = events - sums["fit"][1] + np.vdot(unpack(sums["a"]), fit.gamma[own, own])
+        return float(self._squares(params, fit.beta) / max(expected, 1e-9 * events))
 
-    def _gammas(
-        self, sums: Blocks, others: Sequence[Posterior], h: Floats, params: Blocks, sigma2: float, freedom: float
-    ) -> list[Floats]:
-        gammas, squares = self.current(params).gammas, mean_squares(self._layout, unpack(sums["gram"]), self._one)
-        pairs = packed_indices(size := len(gammas[0])).ravel()
-        operator = _operator(unpack(sums["aa"])[np.ix_(pairs, pairs)], size)
-        own = Equations(operator, sums["b"][pairs], sums["uu"][pairs] / sigma2, np.zeros(2))
-        steps = [(own, unpack(sums["a"]) / max(sums["mass"][0], 1e-300))]
-        for factor, other in enumerate(others, start=1):
-            steps.append(self._level_equations(other, gammas[factor], self._probed(h, factor), params, sigma2))
-        # With no degrees of freedom left for σ², the likelihood grows for ever with Γ. So Γ has to earn its size.
-        limit = min(20.0 * (1.0 + max(freedom, 0.0)) ** 3, _MAX_RATIO) if self._gaussian else MAX_VARIANCE / 4
-        strength = 1.0 / (1.0 + sums["weight"][0] / _PRIOR_EVENTS) ** 2
-        return [
-            self._step(gamma, *step, mean_zz, blocks, strength, limit)
-            for gamma, step, mean_zz, blocks in zip(gammas, steps, squares, self._blocks, strict=True)
-        ]
+    def _gamma(self, sums: Blocks, others: Sequence[LevelSums], params: Blocks, fit: Fit) -> Floats:
+        gram, events, gamma = unpack(sums["gram"]), sums["weight"][0], fit.gamma.copy()
+        mean_zz = gram[np.ix_(self._layout.z, self._layout.z)] / max(gram[self._one, self._one], 1e-300)
+        individuals = Equations.unpack(sums["aa"], sums["b"], sums["uu"] / fit.sigma2, np.zeros(2))
+        steps = [(individuals, unpack(sums["a"]) / max(sums["mass"][0], 1e-300))]
+        steps += [self._level_equations(other, factor, params, fit) for factor, other in enumerate(others, start=1)]
+        freedom = events - sums["fit"][1] - sum(np.vdot(other.p, other.d) for other in others) - params["rank"][0]
+        limit = rules.earned_ratio(freedom) if self._gaussian else MAX_VARIANCE / 4
+        for own, blocks, (equations, mean_a) in zip(self._factors, self._blocks, steps, strict=True):
+            moved = gamma[own, own] + self._step(gamma[own, own], equations, mean_a, mean_zz[own, own], blocks, events)
+            gamma[own, own] = moved / max(np.vdot(moved, mean_zz[own, own]) / limit, 1.0)
+        return gamma
 
-    def _probed(self, h: Floats, factor: int) -> Floats | None:
+    def _probed(self, params: Blocks, factor: int) -> Floats:
         """The probes' estimate of the sum of a factor's diagonal blocks of Z'V⁻¹Z, under the whole model."""
-        layout, own = self._layout, self._slices[factor]
-        if layout.factors == 2:
-            return None
+        layout, own, h = self._layout, self._factors[factor], self._reduced(params)
         first = layout.width + layout.shifts + own.start - layout.z_edges[1] + layout.shifts * np.arange(PROBES)
-        return np.asarray(
-            np.mean([h[at : at + own.stop - own.start, at : at + own.stop - own.start] for at in first], axis=0)
-        )
+        size = own.stop - own.start
+        return np.asarray(np.mean([h[at : at + size, at : at + size] for at in first], axis=0))
 
-    def _level_equations(
-        self, other: Posterior, gamma: Floats, probed: Floats | None, params: Blocks, sigma2: float
-    ) -> tuple[Equations, Floats]:
+    def _level_equations(self, other: LevelSums, factor: int, params: Blocks, fit: Fit) -> tuple[Equations, Floats]:
         """The equations for Γ that the individuals' sums give for theirs, and the mean of A = D − DPD."""
-        size, count = len(gamma), max(len(other.d), 1)
+        own, size = self._factors[factor], other.d.shape[1]
         complement = np.eye(size) - _times(other.d, other.p)
         a = _times(complement, other.d).reshape(-1, size * size)
         u = _times(complement, other.t @ params["combination"][:, None])[:, :, 0]
-        operator = _operator(a.T @ a, size)
-        total = a.sum(axis=0)
-        b = (total if probed is None else probed.ravel()) - operator @ gamma.ravel()
-        return Equations(operator, b, (u.T @ u).ravel() / sigma2, np.zeros(2)), total.reshape(size, size) / count
+        operator, total = kronecker_sum(a.T @ a), a.sum(axis=0)
+        whole = total if self._layout.factors == 2 else self._probed(params, factor).ravel()
+        b, uu = whole - operator @ fit.gamma[own, own].ravel(), (u.T @ u).ravel() / fit.sigma2
+        return Equations(operator, b, uu, np.zeros(2)), total.reshape(size, size) / max(len(a), 1)
 
     def _step(
         self,
@@ -224,9 +199,9 @@ class Solver:
         mean_a: Floats,
         mean_zz: Floats,
         blocks: tuple[int, ...],
-        strength: float,
-        limit: float,
+        events: float,
     ) -> Floats:
+        strength = 1.0 / (1.0 + events / _PRIOR_EVENTS) ** 2
         centre = inverse(mean_zz * within_blocks(blocks)) / len(self._layout.z)
         # A site's precision says little of how noisy it is, so the prior of a GLMM is worth a precisely measured level.
         prior = (
@@ -239,23 +214,12 @@ class Solver:
             # Sites change with Γ, so a step may add at most a half of the variance, plus a half.
             reach = 0.5 * (1.0 + np.vdot(gamma, mean_zz))
             step *= reach / max(np.vdot(step, mean_zz), reach)
-        return np.asarray((gamma + step) / max(np.vdot(gamma + step, mean_zz) / limit, 1.0))
+        return np.asarray(step)
 
-    def _dispersion(self, sums: Blocks) -> float:
-        if not self._family.has_theta:
-            return 0.0
-        information, target = sums["dispersion"] + _DISPERSION_PRIOR
-        return float(np.clip(target / max(information, _DISPERSION_PRIOR), MIN_DISPERSION, MAX_DISPERSION))
-
-    def _store_intervals(self, sums: Blocks, params: Blocks) -> None:
-        gram, events, sigma2 = unpack(sums["gram"]), sums["weight"][0], params["dispersion"][0]
-        spread = self._family.prior_variance
+    def _store_intervals(self, sums: Blocks, params: Blocks, sigma2: float) -> None:
+        gram, events, unseen = unpack(sums["gram"]), sums["weight"][0], self._family.prior_variance
         if self._gaussian:
             freedom = max(events - params["rank"][0], 1.0)
-            student = 1.0 + (2.4 / freedom + 3.0 / freedom**2) / Z95
-            params["inflation"][0] = student**2 * max(events / freedom, 1.0)
-            # The effect of a level that has not occurred could be as large as the spread of the response.
-            spread = np.clip(
-                gram[-1, -1] / gram[self._one, self._one] / sigma2 if sigma2 > 0.0 else 1.0, 1.0, _MAX_RATIO
-            )
-        params["unseen"][:] = np.where(gram.diagonal()[: self._layout.fixed] > 0.0, 0.0, spread)
+            params["inflation"][0] = (rules.student(freedom) / Z95) ** 2 * max(events / freedom, 1.0)
+            unseen = rules.unseen_variance(gram[-1, -1] / max(gram[self._one, self._one], 1e-300), sigma2)
+        params["unseen"][:] = np.where(gram.diagonal()[: self._layout.fixed] > 0.0, 0.0, unseen)

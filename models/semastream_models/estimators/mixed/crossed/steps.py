@@ -1,39 +1,39 @@
-"""The steps that one event goes through: forecast, add_event, write_effects. No record's size slows them.
-
-A row of a batch's columns is W with a y of zero, and then the number of its level of each other factor.
-"""
+"""The steps that one event goes through: forecast, add_event, write_effects. No record's size slows them."""
 
 from typing import NamedTuple
 
-from semastream_models.estimators.mixed.crossed.arrays import LENGTH, ROOM, START, UNSEEN, Cells, Levels
-from semastream_models.estimators.mixed.crossed.layout import (
-    LEVEL_BODY,
-    NO_LEVEL,
-    SHARES,
-    WEIGHT,
-    KernelLayout,
-    Workspace,
-)
-from semastream_models.estimators.mixed.crossed.level_sums import (
+from semastream_models.estimators.mixed.crossed.effects import (
     add_to_level,
     claim_share,
     detach,
     first_column,
-    level_of,
-    posterior_variance,
-    size_of,
-    solve_level,
-    weight_left,
-)
-from semastream_models.estimators.mixed.crossed.moments import add_record
-from semastream_models.estimators.mixed.crossed.residuals import (
     fit_individual,
+    level_of,
     level_variance,
     load_cells,
     load_record,
+    posterior_variance,
+    size_of,
+    solve_level,
     subtract_individual,
     subtract_level,
+    weight_left,
 )
+from semastream_models.estimators.mixed.crossed.layout import (
+    LENGTH,
+    LEVEL_BODY,
+    NO_LEVEL,
+    ROOM,
+    SHARES,
+    START,
+    UNSEEN,
+    WEIGHT,
+    Cells,
+    KernelLayout,
+    Levels,
+    Workspace,
+)
+from semastream_models.estimators.mixed.crossed.renewal import add_record
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy, dot, fill, quadratic, scale
 from semastream_models.state.arrays import CLOCK, COUNT, DETAILS, N, State, erase_record
@@ -51,7 +51,7 @@ class Forecast(NamedTuple):
     mean: float
     population: float
     own_variance: float  # from the individual's effects
-    level_variance: float  # from the other factors' effects
+    variance: float  # from the effects of all factors
     shared_variance: float  # from β
 
 
@@ -100,7 +100,7 @@ def forecast(
     for column in range(layout.fixed):
         shared += params[at.unseen + column] * (row[column] != 0.0)
     population = dot(row[: layout.fixed], params[at.beta :])
-    return Forecast(-dot(innovation, params[at.combination :]), population, own, others, shared)
+    return Forecast(-dot(innovation, params[at.combination :]), population, own, own + others, shared)
 
 
 @jit_inline
@@ -199,7 +199,7 @@ def add_event(
     """
     at, span, weight = layout.record, layout.span, cell[WEIGHT]
     e, residual, target = work.e[EVENT], work.vectors[INNOVATION], work.vectors[2]
-    h = work.change[at.h - at.weight : at.dispersion - at.weight]
+    h = work.change[at.h - at.weight : at.evidence - at.weight]
     e[layout.width - 1] += cell[layout.cell_w + layout.width - 1]
     residual[layout.width - 1] += cell[layout.cell_w + layout.width - 1]
     gain = weight / (1.0 + weight * own_variance)
@@ -276,7 +276,7 @@ def forget(
                 _add_explained(layout, params, factor, levels.totals[level], now, -1.0, work)
                 params[layout.params.levels + factor - 1] -= levels.totals[level, N] == 0.0
     extent[LENGTH] = 0
-    h = record[layout.record.h : layout.record.dispersion]
+    h = record[layout.record.h : layout.record.evidence]
     add_scaled(params[layout.params.h : layout.params.h + len(h)], -weight_left(layout.decay, record[CLOCK], now), h)
     add_record(layout, record, state.sums[shard], -1.0)
     erase_record(state, slot)
