@@ -33,7 +33,7 @@ from semastream_models.estimators.mixed.crossed.layout import (
     Levels,
     Workspace,
 )
-from semastream_models.estimators.mixed.crossed.merging import freeze, is_revised, merge
+from semastream_models.estimators.mixed.crossed.merging import freeze, is_revised, keeps_events, merge
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy, dot, fill, scale
 from semastream_models.state.arrays import (
@@ -162,9 +162,11 @@ def add_record(layout: KernelLayout, record: Floats, shard_sums: Floats, sign: f
     """Add a record to its shard's sums, or with a sign of −1 take it back."""
     share, summed = sign * share_in(layout.decay, shard_sums, record[CLOCK]), record[layout.record.weight :]
     sums, peaks = shard_sums[layout.decay.first : -layout.width], shard_sums[-layout.width :]
+    gram, h = sums[layout.record.gram - layout.record.weight :], sums[layout.record.h - layout.record.weight :]
     for column in range(layout.width):
-        square = layout.record.gram - layout.record.weight + column * (column + 3) // 2
-        peaks[column] = max(peaks[column], sums[square])
+        # A wild value that has been forgotten lives on in the h of the records that met its level, until their renewal.
+        square = column * (column + 3) // 2
+        peaks[column] = max(peaks[column], gram[square], 0.0 if keeps_events(layout) else abs(h[square]))
     add_scaled(sums, share, summed)
 
 

@@ -24,8 +24,10 @@ Blocks = dict[str, Floats]
 
 # Factors compete for the same variance, so each takes only a part of its own step.
 _DAMPING = 0.6
-# A shift is solved for only where it matters: where backfitting alone would correct less of it in a pass.
+# A shift is damped where its curvature is a smaller share than this of what the levels' sums say of their mean.
+# The individuals then absorb none of it, and backfitting alone corrects it in a pass.
 _SLOW_SHIFT = 0.1
+_MAX_SHIFT = 10.0  # in units of a column's root mean square
 # The prior on each Γ has lost three quarters of its strength after so many events.
 _PRIOR_EVENTS = 16.0
 
@@ -126,7 +128,7 @@ class Solver:
         params["h"][:] = pack(h)
         params["levels"][:] = [len(other.d) for other in others]
         params["log_determinant"][0] = sum(np.log(other.determinant).sum() for other in others)
-        self._store_shift(h, others, params)
+        self._store_shift(h, unpack(sums["gram"]), others, params)
 
     def _basis(self, params: Blocks) -> Floats:
         """For each column of the span, its weights in the span once the shifts have been solved for."""
@@ -138,16 +140,21 @@ class Solver:
         basis = self._basis(params)
         return basis.T @ unpack(params["h"]) @ basis
 
-    def _store_shift(self, h: Floats, others: Sequence[LevelSums], params: Blocks) -> None:
+    def _store_shift(self, h: Floats, gram: Floats, others: Sequence[LevelSums], params: Blocks) -> None:
         """Eliminate the shifts from h, along the directions in which their curvature is clearly positive."""
         total, start = np.zeros((self._layout.shifts,) * 2), 0
         for other in others:
             own = slice(start, start := start + other.d.shape[1])
-            total[own, own] = other.d.sum(axis=0)
+            total[own, own] = (other.d - _times(other.d, _times(other.p, other.d))).sum(axis=0)
         white = whitener(total)
         values, vectors = np.linalg.eigh(white.T @ h[self._shifts, self._shifts] @ white)
         values, vectors = values.clip(min=0.0), white @ vectors
         shift = vectors * (values / (values**2 + _SLOW_SHIFT**2)) @ vectors.T @ h[self._shifts]
+        if self._gaussian:
+            # Renewed records take a shift over, so one that a forgotten wild value has left would otherwise stay.
+            squares, width = gram.diagonal().clip(min=1e-300), len(gram)
+            most = _MAX_SHIFT * np.sqrt(squares / squares[self._layout.z[-len(shift) :], None])
+            shift[:, :width] = shift[:, :width].clip(-most, most)
         shift[:, self._shifts] = np.eye(len(shift))
         params["shift"][:] = shift.ravel()
 
