@@ -1,5 +1,6 @@
-"""The streams of the SEMA paper."""
+"""Streams of numbers: those of the SEMA paper, and weights that drift."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -56,6 +57,50 @@ def smart_scale(individuals: int = 1269, seed: int = 0) -> Scenario:
     phi = np.diag([150.0, *[0.06] * 6])
     phi[1:, 1:] += 0.04
     return _scenario(formula, levels, traits, occasions, beta, phi, 1.5, random)
+
+
+def drifting_weights(individuals: int = 500, seed: int = 0) -> Scenario:
+    """Weighings from 2024 on, `at` seconds since 1970. Each person's weight wanders about a level of their own.
+
+    Some step on the scale daily and some monthly, and some weighings are steadier than others.
+    """
+    random, day, variance, time_scale, sigma2 = np.random.default_rng(seed), 86_400, 6.0, 40.0, 0.25
+    weekdays = {"mon": 0.0, "tue": -0.2, "wed": -0.35, "thu": -0.45, "fri": -0.5, "sat": -0.3, "sun": -0.1}
+    height = random.normal(0, 9, individuals).round()  # centimetres from 174
+    level = random.normal(81 + 0.9 * height, 10)
+    a_day, noise = np.exp(random.normal(-1.5, 0.8, individuals)), random.gamma(3, sigma2 / 3, individuals) ** 0.5
+    drift, last, now = [0.0] * individuals, [-math.inf] * individuals, 1_704_067_200.0
+
+    def draw(count: int) -> Columns:
+        nonlocal now
+        who = random.choice(individuals, count, p=a_day / a_day.sum())
+        times = now + random.exponential(day / a_day.sum(), count).cumsum()
+        now, wandered = times.max(initial=now), random.normal(0, math.sqrt(variance), count)
+        for row, (person, time) in enumerate(zip(who.tolist(), times.tolist(), strict=True)):
+            kept = math.exp((last[person] - time) / day / time_scale)
+            wandered[row] = drift[person] = kept * drift[person] + math.sqrt(1 - kept * kept) * wandered[row]
+            last[person] = time
+        at = times.astype(np.int64)
+        weekday = (at // day + 3) % 7  # 1970 began on a Thursday
+        kg = random.normal(level[who] + wandered + np.array(list(weekdays.values()))[weekday], noise[who]).round(2)
+        person = np.char.add("p", who.astype(str))
+        return {
+            "person": person,
+            "at": at,
+            "kg": kg,
+            "weekday": np.array(list(weekdays))[weekday],
+            "height": height[who],
+        }
+
+    model = {"kind": "sema", "formula": "kg ~ weekday + height + (1 | person)", "levels": {"weekday": list(weekdays)}}
+    truth = {
+        "fixed": {"(Intercept)": 81.0, **{f"weekday{name}": kg for name, kg in weekdays.items() if kg}, "height": 0.9},
+        "random_terms": ["(Intercept)"],
+        "phi": [[100.0]],
+        "sigma2": sigma2,
+        "drift": {"variance": variance, "time_scale": time_scale},
+    }
+    return Scenario(model | {"drift": True, "time": "at"}, truth, draw)
 
 
 def _scenario(
