@@ -1,11 +1,17 @@
 """Formulas in lme4's syntax. They are parsed, and never evaluated as code."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from semastream_models.errors import ModelError
 from semastream_models.spec.syntax import Node, NodeError, parse_formula
 from semastream_models.spec.terms import Expansion, RandomTerm, Term
 from semastream_models.spec.transforms.compiler import Compiler
+
+_DRIFTS = ("ou", "ar1")
+_OTHER_STRUCTURES = ("us", "cs", "toep", "homdiag", "homcs", "homtoep", "hetar1", "exp", "gau", "mat", "rr", "propto")
+"""The covariance structures of glmmTMB besides those, and diag()."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Formula:
     offsets: tuple[str, ...] = field(default=(), repr=False)
     nodes: Mapping[str, Node] = field(default_factory=dict, compare=False, repr=False)
     """The expression that each label stands for."""
+    drift: tuple[str, str] | None = field(default=None, compare=False, repr=False)
+    """The time and the grouping factor of glmmTMB's ou() or ar1(), which are other spellings of `drift`."""
 
     @staticmethod
     def parse(text: str) -> "Formula":
@@ -38,6 +46,21 @@ class Formula:
             return _read(*parse_formula(text))
         except NodeError as error:
             raise error.within(text) from None
+
+    def with_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """A model's options, with those that the formula implies.
+
+        >>> Formula.parse("kg ~ (1 | person) + ou(at + 0 | person)").with_options({})
+        {'drift': True, 'time': 'at'}
+        """
+        if self.drift is None:
+            return dict(options)
+        time, group = self.drift
+        implied = {"drift": True, "time": time} | ({} if group == self.group else {"id": group})
+        for name, value in (implied | {"id": group}).items():
+            if options.get(name) not in (None, value):
+                raise ModelError(f"the formula lets {group} drift over {time}, but {name} is {options[name]!r}")
+        return {**options, **implied}
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -74,6 +97,63 @@ class Formula:
 
 
 def _read(left: Node, right: Node) -> Formula:
+    """glmmTMB's covariance structures are first written in lme4's terms."""
+    drifts: list[Node] = []
+    plain = _without_structures(right, drifts)
+    if not drifts:
+        return _expand(left, plain)
+    if len(drifts) > 1:
+        raise NodeError("only the individual can drift: keep one ou() or ar1()", drifts[1])
+    effects, group = drifts[0].operands[0].operands
+    time = _time_of(effects, drifts[0])
+    stable = Node("operator", "|", group.position, (Node("number", "1", group.position), group))
+    own, formula = _expand(left, stable), _expand(left, plain)
+    if own.group not in formula.groups:
+        formula = _expand(left, Node("operator", "+", group.position, (plain, Node("operator", "(", 0, (stable,)))))
+    return replace(formula, drift=(time, str(own.group)))
+
+
+def _without_structures(side: Node, drifts: list[Node]) -> Node:
+    """A sum with diag() as ||, and with ou() and ar1() moved to `drifts`. A long sum is a deep tree, hence the loop."""
+    chain = []
+    while side.is_operator("+", "-") and len(side.operands) == 2:
+        chain.append(side)
+        side = side.operands[0]
+    rebuilt = _plain_term(side, drifts) or Node("number", "1", side.position)
+    for operator in reversed(chain):
+        term = _plain_term(operator.operands[1], drifts) if operator.value == "+" else operator.operands[1]
+        rebuilt = rebuilt if term is None else replace(operator, operands=(rebuilt, term))
+    return rebuilt
+
+
+def _plain_term(term: Node, drifts: list[Node]) -> Node | None:
+    if not (term.is_call("diag", *_DRIFTS, *_OTHER_STRUCTURES) and term.operands and term.operands[0].is_operator("|")):
+        return term
+    if term.value in _OTHER_STRUCTURES or len(term.operands) > 1:
+        raise NodeError(
+            f"glmmTMB's {term.value}() is not supported{' with settings' * (term.value not in _OTHER_STRUCTURES)}: "
+            "write (x | id) for any covariance, diag(x | id) for none, or ou(t + 0 | id) for drift",
+            term,
+        )
+    if term.value == "diag":
+        return Node("operator", "(", term.position, (replace(term.operands[0], value="||"),))
+    drifts.append(term)
+    return None
+
+
+def _time_of(effects: Node, structure: Node) -> str:
+    """glmmTMB wants the time as a factor, so it may stand in factor() or numFactor()."""
+    expansion = Expansion(effects)
+    if len(expansion.fixed) == len(expansion.nodes) == 1:
+        (time,) = expansion.nodes.values()
+        if time.is_call("factor", "as.factor", "numFactor") and len(time.operands) == 1:
+            time = time.operands[0]
+        if time.kind == "name":
+            return time.value
+    raise NodeError(f"this takes one time field and no intercept, as in {structure.value}(t + 0 | id)", structure)
+
+
+def _expand(left: Node, right: Node) -> Formula:
     expansion = Expansion(right)
     on_the_right = list(expansion.nodes.values())
     response = expansion.label(left.bare())
