@@ -38,7 +38,7 @@ def restore(config: Config, path: Path, confirm: Confirm, *, accept_gap: bool) -
     """Replace the state of the backup's models. Returns the number of records, and the models."""
     offsets = check_backup(config, path)
     topics, shard_topic = _internal_topics(config)
-    _require_no_workers(topics)
+    require_no_workers(topics)
     catalogue, shards = Catalogue(config, topics), range(config.state.shards)
     entries, held = catalogue.read(), topics.watermarks(config.shard_topic, shards)
     # A shard topic that has never been read belongs to a new Kafka cluster, in which the backup is the start.
@@ -92,7 +92,7 @@ def restart_model(config: Config, model: str, *, rebuildable: bool = True, confi
     catalogue = Catalogue(config, topics)
     current = catalogue.read().newest
     if model in current.models or not current.number:
-        _require_no_workers(topics, f", or first take {model} out of their config" if current.number else "")
+        require_no_workers(topics, f", or first take {model} out of their config" if current.number else "")
     with closing(RedisStateStore(config)) as store:
         confirm(f"Drop all that {model} has learned?")
         ends = [high for _, high in topics.watermarks(config.shard_topic, range(config.state.shards)).values()]
@@ -130,7 +130,7 @@ def _internal_topics(config: Config) -> tuple[Topics, TopicDescription]:
     return topics, shard_topic
 
 
-def _require_no_workers(topics: Topics, alternative: str = "") -> None:
+def require_no_workers(topics: Topics, alternative: str = "") -> None:
     if count := topics.running_workers():
         raise FatalError(
             f"{count} of the workers are running: stop them first{alternative}. "

@@ -46,11 +46,11 @@ def import_model(config: Config, name: str, path: Path, confirm: Confirm) -> Eng
         offsets = restart_model(config, name, rebuildable=False, confirm=confirm if has_state else bool)
         codec = RecordCodec(engine.spec)
         for shard in range(len(engine.table.sums)):
-            store.replace(name, shard, *_stored_shard(engine, codec, shard, config.state.shards, offsets[shard]))
+            store.replace(name, shard, *stored_shard(engine, codec, shard, config.state.shards, offsets[shard]))
     return engine
 
 
-def _stored_shard(
+def stored_shard(
     engine: Engine, codec: RecordCodec, shard: int, shards: int, offset: int
 ) -> tuple[Snapshot, dict[bytes, bytes]]:
     table, revisions = engine.table, codec.revisions_after(None)
