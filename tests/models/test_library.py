@@ -200,3 +200,36 @@ def test_scikit_learn_checks(estimator):
 @pytest.mark.parametrize("adapter", [river.MixedRegressor, pytest.param(river.MixedClassifier, marks=pytest.mark.slow)])
 def test_river_checks(adapter):
     checks.check_estimator(adapter(**next(adapter._unit_test_params())))
+
+
+@pytest.mark.parametrize(
+    "left", ["log(price)", "sqrt(price)", "I(1 / price)", "I(price^2)", "log(price / area)", "scale(log1p(price))"]
+)
+def test_a_regressor_predicts_in_the_units_of_its_target(left):
+    random = np.random.default_rng(0)
+    shops = pd.DataFrame({"shop": random.integers(10, size=200), "area": random.uniform(1, 1.01, 200)})
+    price = np.exp(5 + random.normal(size=10)[shops["shop"]] / 2 + random.normal(size=200) / 20)
+    model = sklearn.MixedRegressor(f"{left} ~ (1 | shop)").fit(shops, price)
+    assert model.score(shops, price) > 0.95
+    if left == "log(price)":
+        np.testing.assert_allclose(model.predict(shops), np.exp(model.learner_.predict(shops).predicted), rtol=1e-9)
+        online = river.MixedRegressor(model.formula)
+        for shop, paid in zip(shops["shop"], price, strict=True):
+            online.learn_one({"shop": shop}, paid)
+        assert online.predict_one({"shop": 3}) == pytest.approx(price[shops["shop"] == 3].mean(), rel=0.03)
+
+
+def test_a_regressor_says_if_its_left_side_has_no_inverse():
+    shops = pd.DataFrame({"shop": [1, 2, 3] * 4})
+    with pytest.raises(ModelError, match=r"floor\(price\) cannot be turned back into price"):
+        sklearn.MixedRegressor("floor(price) ~ (1 | shop)").fit(shops, np.arange(12) + 0.2).predict(shops)
+
+
+def test_a_classifier_answers_with_the_labels_that_it_was_taught():
+    visitors, acts = pd.DataFrame({"visitor": [0, 1] * 30}), ["buy", "leave"] * 30
+    formula = 'I(act == "buy") ~ (1 | visitor)'
+    assert sklearn.MixedClassifier(formula).fit(visitors, acts).predict(visitors[:2]).tolist() == acts[:2]
+    online = river.MixedClassifier(formula)
+    for visitor, act in zip(visitors.to_dict("records"), acts, strict=True):
+        online.learn_one(visitor, act)
+    assert [online.predict_one({"visitor": visitor}) for visitor in (0, 1)] == acts[:2]

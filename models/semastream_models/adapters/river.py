@@ -1,13 +1,20 @@
 """A Learner as a River estimator."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from river import base
 
+from semastream_models.adapters.target import as_target
 from semastream_models.errors import MissingValueError
 from semastream_models.learner import Learner
+from semastream_models.library.data import Frame
 from semastream_models.library.predictions import Predictions
+from semastream_models.spec.encoding import RowEncoder
+
+_MOST_LABELS = 100
 
 
 class _Adapter(base.Estimator):
@@ -38,9 +45,9 @@ class MixedRegressor(_Adapter, base.Regressor):
     Parameters
     ----------
     formula
-        The model, as for lme4. `y` stands for the first field of its left side.
+        The model, as for lme4. `y` stands for the first field of its left side, and predictions are in its units.
     kind
-        "sema", "poisson" or "negative_binomial".
+        Any whose response is a number.
     levels
         The levels of every factor.
     options
@@ -63,10 +70,18 @@ class MixedRegressor(_Adapter, base.Regressor):
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, kind, levels, options)
+        self._first: float | None = None
+
+    def learn_one(self, x: dict[Any, Any], y: Any) -> None:
+        """Learn one event. One that lacks a field is skipped, and counted in `learner.skipped`."""
+        super().learn_one(x, y)
+        if self._first is None and isinstance(y, Real) and math.isfinite(y):
+            self._first = float(y)
 
     def predict_one(self, x: dict[Any, Any]) -> float:
-        """The expected response."""
-        return float(self._predict(x).predicted[0])
+        """The expected target. If the left side transforms it, its expectation is transformed back."""
+        usual = 0.5 if self._first is None else self._first  # within the domain of log, sqrt and qlogis alike
+        return float(as_target(self.learner.engine.spec, [x], self._predict(x).predicted, usual)[0])
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -74,14 +89,14 @@ class MixedRegressor(_Adapter, base.Regressor):
 
 
 class MixedClassifier(_Adapter, base.Classifier):
-    """A mixed model for True or False. `x` holds the formula's fields, the ids among them.
+    """A mixed model for two outcomes, or for ordered ones. `x` holds the formula's fields, the ids among them.
 
     Parameters
     ----------
     formula
         The model, as for lme4. `y` stands for its left side.
     kind
-        "logistic", "ofmlr" or "shrinkage".
+        "logistic", "ofmlr", "shrinkage" or "ordinal".
     levels
         The levels of every factor.
     options
@@ -104,12 +119,28 @@ class MixedClassifier(_Adapter, base.Classifier):
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(formula, kind, levels, options)
+        self._encoder = RowEncoder(self.learner.engine.spec)
+        self._labels: list[Any] = list(self.learner.levels.get(self._response, (False, True)))
+        self._taught: set[Any] = set()
+
+    def learn_one(self, x: dict[Any, Any], y: Any) -> None:
+        """Learn one event. One that lacks a field is skipped, and counted in `learner.skipped`."""
+        super().learn_one(x, y)
+        if y not in self._taught and len(self._taught) < _MOST_LABELS:
+            self._taught.add(y)
+            (outcome,), _ = self._encoder.responses(Frame([x | {self._response: y}], ()).fields)
+            if outcome in range(len(self._labels)):
+                self._labels[int(outcome)] = y
 
     def predict_proba_one(self, x: dict[Any, Any], **kwargs: Any) -> dict[Any, float]:
-        """The probability of each outcome: of False and True, or of the response's two levels."""
-        probability = float(self._predict(x).predicted[0])
-        other, event = self.learner.levels.get(self._response, (False, True))
-        return {other: 1.0 - probability, event: probability}
+        """The probability of each outcome, under the label that it was taught with."""
+        made = self._predict(x)
+        event = float(made.predicted[0])
+        return dict(zip(self._labels, made.probabilities[0].tolist() or [1.0 - event, event], strict=True))
+
+    @property
+    def _multiclass(self) -> bool:
+        return self.kind == "ordinal"
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:

@@ -25,9 +25,10 @@ def infer(spec: ModelSpec, frame: Frame) -> tuple[ModelSpec, list[str]]:
         if source.reading in ("number", "level") and not source.words and name not in levels:
             found = frame.categories(name) or (_words(spec, frame, name) if source.reading == "number" else None)
             levels |= {name: found + substitute_levels(spec, name, found)} if found else {}
-    response = spec.design.program.response if spec.family.support == "binary" else None
-    if response and response not in levels and (pair := frame.categories(response)) and _needs_levels(pair):
-        levels[response] = pair
+    domain, response = spec.family.domain, spec.design.program.response
+    declared = frame.categories(response) if domain.has_levels and response and response not in levels else None
+    if response and declared and (domain.ordered or _needs_levels(declared)):
+        levels[response] = declared
 
     listed = _redefined(spec, levels, spec.options.constants)
     findings = survey_model(listed, lambda: [frame.fields], keep_unused=True)

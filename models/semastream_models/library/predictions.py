@@ -38,6 +38,7 @@ class Predictions(_Arrays):
         updated: The prediction once the response is learned.
         details: A row for each event: the individual's effects, or class membership, after it.
         held: Why the event was held back as implausible: "response", "covariate", "time", or "".
+        probabilities: For an ordinal model, a row for each event with the probability of each level.
         skipped: Whether the row could not be predicted, as it lacks a value. Its numbers are then NaN.
 
     >>> from semastream_models import Learner
@@ -50,6 +51,7 @@ class Predictions(_Arrays):
 
     held: NDArray[np.str_]
     skipped: Flags
+    probabilities: Floats
     _before: Mapping[str, NDArray[Any]] = MappingProxyType({})
     _after: Mapping[str, NDArray[Any]] | None = None
     _package = "pandas"
@@ -89,6 +91,10 @@ def collect(model: Engine, frame: Frame, kept: Ints, levels: NDArray[np.object_]
         named = {"level": own, "n": np.nan_to_num(next(columns)).astype(np.int64)}
         named |= {f"effects.{name}": next(columns) for name in factor.columns.names}
         after |= {f"groups.{factor.name}.{name}": values for name, values in named.items()}
+    made.probabilities = out[:, out.shape[1] - len(model.spec.family.levels) :]
+    after |= {
+        f"probabilities.{at}": own for at, own in zip(model.spec.family.levels, made.probabilities.T, strict=True)
+    }
     made._before, made._after = {"id": levels[:, 0]} if model.spec.id_field else {}, {"held": made.held, **after}
     made._package, made._index = frame.package, frame.index
     return made
