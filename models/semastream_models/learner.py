@@ -8,14 +8,15 @@ from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import ValidationError
 
-from semastream_models.engine import saving
+from semastream_models.engine import ranking, saving
 from semastream_models.engine.engine import Engine
-from semastream_models.errors import ModelError
+from semastream_models.errors import MissingValueError, ModelError
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed import inference
 from semastream_models.estimators.registry import define
-from semastream_models.library.batches import encode, open_frame
+from semastream_models.library.batches import encode, numbers, open_candidates, open_frame
 from semastream_models.library.data import Data, Frame, as_json
 from semastream_models.library.inference import infer
 from semastream_models.library.predictions import Columns, Predictions, collect
@@ -23,6 +24,7 @@ from semastream_models.numeric.jit import Floats
 from semastream_models.spec.encoding import RowEncoder, join_level
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Operation, Rows
+from semastream_models.state.arrays import DETAILS
 from semastream_models.text import as_text
 
 __all__ = ["Data", "Learner", "Predictions"]
@@ -36,7 +38,7 @@ class Learner:
     """A model that learns from batches of events, in order. It is for one thread at a time.
 
     Args:
-        kind: "sema", "logistic", "poisson", "negative_binomial", "ofmlr" or "shrinkage".
+        kind: "sema" for numbers, "logistic" for yes or no, or another of docs/models.md.
         formula: The model, as for lme4.
         levels: The levels of factors, the reference first, and of a two-valued response, the event last. What is left
             out is taken from the first batch, as are the constants of scale(), poly(), ns() and bs().
@@ -136,6 +138,50 @@ class Learner:
         engine, encoder, _ = self._fitted_to(frame)
         coded = encode(encoder, frame, skip_missing=True)
         return collect(engine, frame, coded.kept, coded.levels, engine.predict(coded.ids, coded.rows))
+
+    def rank(
+        self,
+        context: Mapping[str, object],
+        candidates: Data,
+        *,
+        top: int | None = None,
+        explore: Literal["none", "thompson", "ucb"] = "none",
+        seed: int | None = None,
+        value: str | None = None,
+    ) -> Columns:
+        """The candidates, best first: columns of `index`, `predicted`, `lower`, `upper`, `score` and `propensity`.
+
+        The propensity is the chance of being ranked first. Nothing is learned.
+
+        Args:
+            context: The fields that the candidates share, such as the user. Without an id, it is for a stranger.
+            candidates: A row for each, as for `predict`. Their own fields override the context's.
+            top: How many to give. By default all.
+            explore: "thompson" and "ucb" give candidates that are little known a chance.
+            seed: Makes exploring repeatable.
+            value: A field to multiply the prediction by, such as a price.
+
+        Raises:
+            ModelError: A candidate lacks a value or has a bad one. The error names its row and field.
+
+        >>> learner = Learner("sema", "stars ~ price + (1 | user)")
+        >>> _ = learner.learn([{"user": at % 4, "price": at % 5, "stars": 5 - at % 5 + at % 2} for at in range(40)])
+        >>> learner.rank({"user": 3}, {"price": [2, 1, 4]}, top=2)["index"]
+        array([1, 0])
+        """
+        try:
+            policy = ranking.Policy(top=top, explore=explore, seed=seed, value=value)
+        except ValidationError as error:
+            raise ModelError(ranking.complaint(error)[1]) from None
+        frame = open_candidates(self.engine.spec, context, candidates)
+        if not frame.size:
+            return ranking.rank(self.engine, None, Rows.blank(0, 0), np.zeros((0, DETAILS)), None, policy)
+        engine, encoder, _ = self._fitted_to(frame)
+        _, ids, rows, _ = encode(encoder, frame, skip_missing=False)
+        values, applied = None if value is None else numbers(engine.spec, frame, value), engine.predict(ids, rows)
+        for row in np.flatnonzero(~applied.predicted).tolist():
+            raise MissingValueError(f"in row {row}, {applied.faults.get(row, 'there are only remembered fields')}")
+        return ranking.rank(engine, ids, rows, applied.out, values, policy)
 
     def forget(self, individual: object) -> None:
         """Erase an individual, and take their contribution out of the sums.

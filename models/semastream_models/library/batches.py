@@ -1,13 +1,15 @@
 """From a user's data to the rows that an engine takes, with errors that name the row."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from semastream_models.engine.ranking import read_values
 from semastream_models.errors import MissingValueError, ModelError
 from semastream_models.library.data import Frame
-from semastream_models.numeric.jit import Ints
+from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.encoding import RowEncoder
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows, select
@@ -52,6 +54,30 @@ def open_frame(spec: ModelSpec, data: object, *, learning: bool) -> Frame:
     for name in ids:
         _prepare_ids(frame, name, None if learning or name in spec.options.defaults else _STRANGER)
     return frame
+
+
+def open_candidates(spec: ModelSpec, context: Mapping[str, object], candidates: object) -> Frame:
+    """Each candidate with the context's fields. The individual is a stranger only if none of them has an id."""
+    if not isinstance(context, Mapping):
+        raise ModelError("the context must be a dict of the fields that the candidates share")
+    frame = Frame(candidates, spec.needed_fields)
+    frame.fill(context)
+    for name in set(spec.design.response_fields) - set(spec.needed_fields):
+        frame.replace(name, None)
+    for name in dict.fromkeys([*spec.id_fields, *spec.design.group_fields]):
+        nobody = (
+            name in spec.id_fields and name not in spec.options.defaults and frame.fields.field(name).absent().all()
+        )
+        _prepare_ids(frame, name, _STRANGER if nobody else None)
+    return frame
+
+
+def numbers(spec: ModelSpec, frame: Frame, field: str) -> Floats:
+    """A field that every row must have."""
+    values, faults = read_values(spec, frame.fields, field)
+    if faults:
+        raise _bad_value(frame, min(faults), *faults[min(faults)])
+    return values
 
 
 def _wanted_to_learn(spec: ModelSpec, frame: Frame) -> list[str]:

@@ -54,6 +54,13 @@ class Frame:
         """Put other values in a column's place, or none."""
         self._columns[name] = self._absent() if values is None else ObjectColumn(values)
 
+    def fill(self, shared: Mapping[str, object]) -> None:
+        """Give these values to the rows that lack their fields."""
+        for name, value in shared.items():
+            own = self.column(name).values() if name in self._given else [None] * self.size
+            self._given, value = {**self._given, name: own}, as_json(value)
+            self.replace(name, [value if each is None else each for each in own])
+
     def categories(self, name: str) -> list[str] | None:
         """The levels that a pandas Categorical or a Polars Enum declares, in its order."""
         dtype = getattr(self._given.get(name), "dtype", None)
