@@ -1,5 +1,6 @@
 """A model's formula and weights, compiled: how each number of a row is computed from an event's fields."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from semastream_models.text import as_text
 
 MAX_FIXED = 200
 
+_ARITHMETIC = re.compile(r"[`(*/^]|\w\s*\+\s*\w|\s(?:-|[<>]=?|[=!]=)\s")
+"""What tells an expression from a field's name, such as sample-size."""
 _RECODING = ("ordered", "as.ordered", "C", "dummy", "interaction", "ifelse")
 """Functions whose values change for every level when a level is appended."""
 
@@ -154,7 +157,7 @@ def _fields(transforms: Iterable[Transform]) -> tuple[str, ...]:
 
 def _weights(text: str | None) -> Node | None:
     """A field's name needs no backquotes here, unless it looks like arithmetic."""
-    if text is None or not set(text) & set("`(*/^"):
+    if text is None or not _ARITHMETIC.search(text):
         return None if text is None else Node("name", text, 0)
     if (node := parse_expression(text)).height > MAX_HEIGHT:
         raise FormulaError(f"the weights may be {MAX_HEIGHT} operations deep at most", text, 0)

@@ -88,7 +88,7 @@ class Reader:
             try:
                 texts[row] = to_id(as_text(value) if truths and isinstance(value, bool) else value, limit)
             except InvalidEventError as error:
-                self.faults.setdefault(row, (field, error))
+                self._note(row, field, error)
         return texts
 
     def compute(self, label: str, transform: Transform, readings: Readings, limit: float) -> Floats:
@@ -100,14 +100,20 @@ class Reader:
             for row in np.flatnonzero(~usable.reshape(len(values), -1).all(axis=1)).tolist():
                 given = {each: float(readings[each][row]) for each in transform.inputs}
                 if not any(map(math.isnan, given.values())):
-                    self.faults.setdefault(row, (label, _unusable(values[row], given, limit)))
+                    self._note(row, label, _unusable(values[row], given, limit))
             values = np.where(usable, values, np.nan)
         return values
 
     def reject(self, label: str, values: Floats, bad: Flags, reason: ValueReason, wanted: str) -> None:
         """Note a fault for each bad value that is not missing."""
         for row in np.flatnonzero(bad & ~np.isnan(values)).tolist():
-            self.faults.setdefault(row, (label, InvalidEventError(reason, f"is {values[row]:.15g}, not {wanted}")))
+            self._note(row, label, InvalidEventError(reason, f"is {values[row]:.15g}, not {wanted}"))
+
+    def _note(self, row: int, field: str, error: InvalidEventError) -> None:
+        """A row's first fault counts. But a level may be unknown only because every row that has it has another."""
+        first = self.faults.get(row)
+        if first is None or first[1].reason == ValueReason.UNKNOWN_LEVEL != error.reason:
+            self.faults[row] = field, error
 
     def _codes(self, field: str, column: Column, levels: Levels, *, optional: bool) -> Floats:
         codes = column.codes(levels).astype(np.float64)
@@ -136,7 +142,7 @@ class Reader:
             try:
                 results[row] = convert(value)
             except InvalidEventError as error:
-                self.faults.setdefault(row, (field, error))
+                self._note(row, field, error)
         return results
 
 

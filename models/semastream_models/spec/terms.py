@@ -97,6 +97,8 @@ class _Part:
         self._outermost = outermost
         self._intercept = True
         self._order: dict[str, int] = {}
+        self._addends: set[Node] = set()
+        """Those of any sum. A 0 or 1 among them sets the intercept, even in (a + 0)/b."""
 
     def expand(self, node: Node) -> tuple[Term, ...]:
         """Terms in R's order: by degree, and then as they were written."""
@@ -109,6 +111,7 @@ class _Part:
         while node.is_operator(*_CROSSING) and len(node.operands) == 2:
             summand = summand and node.value in ("+", "-")
             chain.append((node, summand))
+            self._addends.update(node.operands if node.value in ("+", "-") else ())
             node = node.operands[0]
         terms = self._operand(node, adding=adding, summand=summand)
         for operator, in_sum in reversed(chain):
@@ -127,6 +130,7 @@ class _Part:
         if node.is_operator("(") and node.bare().is_operator("|", "||") and not added:
             raise NodeError("a random term can only be added to the formula, with +", node)
         if node.is_operator("(", "+", "-"):
+            self._addends.update(node.operands if node in self._addends else ())
             terms = self._terms(node.operands[0], adding=adding != (node.value == "-"), summand=summand)
             return [] if node.value == "-" else terms
         if node.is_operator("|", "||"):
@@ -134,7 +138,7 @@ class _Part:
                 raise NodeError("each random term needs its own parentheses, as in (1 | a) + (1 | b)", node)
             self._expansion.add_random(node)
         elif node.kind == "number":
-            if node.value not in ("0", "1") or not summand:
+            if node.value not in ("0", "1") or not (summand or node in self._addends):
                 raise NodeError("only 0 and 1 may stand in a formula, added or removed: put arithmetic in I()", node)
             self._intercept = (node.value == "1") == adding
         elif node.is_call("offset"):

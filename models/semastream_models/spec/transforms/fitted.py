@@ -30,10 +30,14 @@ def statistic(call: Call) -> Transform:
 
 
 def scale(call: Call) -> Transform:
-    x, known = call.number(), {}
+    """Of a number, or of each column of a matrix."""
+    x, known = call.value(), {}
+    x, width = (x, len(x.suffixes)) if x.suffixes else (call.number(), 1)
     for name, neutral in (("center", 0.0), ("scale", 1.0)):
         if not call.is_flag(name):
-            known[name] = call.numbers(name)[0]
+            known[name], *more = call.numbers(name)
+            if more:
+                raise call.error(f"takes one number for {name}", call.given[name])
         elif not call.flag(name, default=True):
             known[name] = neutral
 
@@ -44,13 +48,13 @@ def scale(call: Call) -> Transform:
         both = {"center": centre, "scale": data.spread(centre)}
         return {name: value for name, value in both.items() if name not in known}
 
-    lacking = {name: 1 for name in ("center", "scale") if name not in known}
+    lacking = {name: width for name in ("center", "scale") if name not in known}
     if (found := call.constants(x, lacking, fit) if lacking else {}) is None:
-        return derive(np.zeros_like, x, resolved=False)
-    values = known | {name: own[0] for name, own in found.items()}
-    if values["scale"] == 0:
+        return derive(np.zeros_like, x, suffixes=x.suffixes, resolved=False)
+    centre, spread = (np.squeeze(found[name] if name in found else known[name]) for name in ("center", "scale"))
+    if not spread.all():
         raise call.error("cannot divide by a scale of 0")
-    return derive(lambda numbers: (numbers - values["center"]) / values["scale"], x)
+    return derive(lambda numbers: (numbers - centre) / spread, x, suffixes=x.suffixes)
 
 
 def poly(call: Call) -> Transform:
