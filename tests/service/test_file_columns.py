@@ -4,19 +4,24 @@ import csv
 import gzip
 import io
 import json
+import re
 import tracemalloc
-from datetime import date, timedelta
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 from itertools import cycle, islice
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.errors import FatalError
-from semastream.files import tables
+from semastream.files import json_lines, tables
 from semastream.files.job import Job, formula_settings
+from semastream_models import Learner, ModelError
 
 ROWS = 48
 
@@ -100,6 +105,36 @@ def test_a_mark_for_missing_means_the_same_everywhere(read, mark):
         assert mark not in job.model.levels["g"]
 
 
+def test_an_id_that_looks_missing_is_named_with_the_remedy(read):
+    """The level b has no other rows, and was blamed."""
+    content, formula = table(g="abc", item=["i1", "null", "i2"]), "y ~ g + (1 | id) + (1 | item)"
+    job = read(content, formula)
+    assert re.search("line 3: item is missing. 'null' in item .* --missing NA", job.rejected.cause_and_remedy())
+    assert len(read(content, formula, missing=["NA"]).ids) == ROWS
+
+
+def test_the_marks_for_missing_may_be_numbers(read):
+    job = read(table(g=[1.5, 2, "-99.0", "", "?", 3]), missing=["NA,?", "-99"])
+    assert (job.values[:3], job.rejected.reasons) == ([[1.5], [2], [3]], {"missing_field": 24})
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["male"] * 30 + ["Male", "female"] * 1 + ["female"] * 20,
+        ["0", "1", "2", "3+"],
+        ["1", "2", "3"] * 16 + ["tall"],
+        ["T", "F"],
+    ],
+    ids=["slip", "few words", "stray word", "truths"],
+)
+def test_the_library_finds_the_same_factors(read, cells):
+    content, learner = table(g=cells), Learner("sema", "y ~ g + (1 | id)")
+    with suppress(ModelError):  # it refuses the row with the stray word
+        learner.rows(pd.read_csv(io.StringIO(content), dtype={"g": str}))
+    assert learner.levels == read(content).model.levels
+
+
 def test_a_few_whole_numbers_stay_numbers_with_a_note(read):
     job = read(table(g=[10, 2, 3]))
     assert job.model.levels == {}
@@ -150,6 +185,14 @@ def test_what_r_writes_and_reads_by_its_own_names(read):
     assert (job.ids, job.y) == (["p", "q"], [4, 5])
 
 
+def test_a_row_that_repeats_an_event_is_skipped(tmp_path):
+    (path := tmp_path / "a").write_text("ref,y,at\n1,1,0\n2,2,10\n1,1,20\n,3,30\n,4,40\n1,5,9000\n")
+    job = Job.open(path, formula_settings("y ~ 1", time="at") | {"events": {"id_field": "ref"}})
+    ((_, decoded),) = job.chunks()
+    assert decoded.events["y"].rows.y.tolist() == [1, 2, 3, 4, 5]
+    assert job.doubts() == ["rows that repeat an earlier event are skipped: 1"]
+
+
 def test_a_total_is_not_an_individual(read):
     job = read(table() + "Total,113\n", "y ~ (1 | id)")
     assert (len(job.ids), job.rejected.examples) == (ROWS, ["line 50: the row is a total"])
@@ -176,6 +219,58 @@ def test_parquet_keeps_its_types(read):
     job = read(frame.to_parquet(), "y ~ g + zip + of.x + (1 | id)")
     assert job.model.levels == {"g": ["lo", "hi"], "zip": ["01", "02", "10"]}
     assert (job.ids[:2], job.values[:2]) == (["7", "8"], [[0, 0, 1.5], [1, 1, 2.5]])
+
+
+def test_sparks_times_do_not_wrap_round(tmp_path):
+    times = pa.array([datetime(2024, 1, 1), datetime(9999, 12, 31)])
+    pq.write_table(
+        pa.table({"id": [1, 2], "y": [1, 2], "g": times}), tmp_path / "a", use_deprecated_int96_timestamps=True
+    )
+    assert outcome(tmp_path / "a", "y ~ g + (1 | id)").values == [[19_723], [2_932_896]]
+
+
+def test_a_partitioned_folder_is_one_table(tmp_path):
+    for day, arm in ((10, "a%2Fb"), (2, "c"), (3, "__HIVE_DEFAULT_PARTITION__")):
+        (folder := tmp_path / f"day={day}" / f"arm={arm}").mkdir(parents=True)
+        pq.write_table(pa.table({"id": [1, 2], "y": [day, 0]}), folder / "part-0.snappy.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    job = outcome(tmp_path, "y ~ day + arm + (1 | id)")
+    assert (job.y, job.values[::2], job.model.levels) == ([2, 0, 10, 0], [[2, 1], [10, 0]], {"arm": ["a/b", "c"]})
+    assert job.rejected.examples == ["row 3: arm is missing", "row 4: arm is missing"]
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(FatalError, match=r"notes\.txt is none"):
+        outcome(tmp_path, "y ~ 1")
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.raises(FatalError, match="Delta"):
+        outcome(tmp_path, "y ~ 1")
+
+
+def test_a_time_with_its_own_zone_gets_a_note(read):
+    frame = pd.DataFrame(
+        {"id": 1, "y": [1, 2], "at": pd.date_range("2024-01-01", periods=2, freq="h", tz="Asia/Tokyo")}
+    )
+    for content in (frame.to_parquet(), frame.to_csv()):
+        assert "set time_zone" in read(content, "y ~ hour(at) + (1 | id)").doubts()[0]
+    assert read(frame.assign(at=frame["at"].dt.tz_convert("UTC")).to_csv(), "y ~ hour(at) + (1 | id)").doubts() == []
+
+
+def test_a_struct_is_passed_through_whole(tmp_path):
+    pq.write_table(pa.table({"y": [1, 2], "of": [{"x": 1.5, "tags": ["a"]}, {"x": 2.5}]}), path := tmp_path / "a")
+    job = Job.open(path, formula_settings("y ~ of.x", passthrough=["of", "lacking"]))
+    ((_, decoded),) = job.chunks()
+    assert json.loads(decoded.events["y"].passthrough[0]) == {"of": {"x": 1.5, "tags": ["a"]}}
+    assert "no column 'lacking'" in job.doubts()[0]
+
+
+@pytest.mark.parametrize(
+    "content", ["x" * 300, "id,y\n1,2\n" * 40 + "x" * 300, '{"y": "' + "x" * 300, "id,y\n" + '"\n",' * 300]
+)
+def test_a_row_has_a_limit(read, monkeypatch, content):
+    monkeypatch.setattr("semastream.files.text.MAX_LINE", 200)
+    for module in (tables, json_lines):
+        monkeypatch.setattr(module, "BLOCK_SIZE", 50)
+    with pytest.raises(FatalError, match="a row of over 200 characters"):
+        read(gzip.compress(content.encode()), "y ~ (1 | id)")
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda text: pd.read_csv(io.BytesIO(text)).to_parquet()])

@@ -1,20 +1,12 @@
 """What the library takes from its first batch: the levels of factors, and the constants of functions."""
 
-from collections import Counter
 from contextlib import suppress
 
-from semastream_models.errors import ModelError
 from semastream_models.estimators.registry import define
 from semastream_models.library.data import Frame
-from semastream_models.spec.columns import chosen_values
-from semastream_models.spec.design import MAX_VALUE
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.survey import complete_rows, substitute_levels, survey_model
-from semastream_models.spec.values import InvalidEventError, ValueReason, shown, to_number, to_outcome
-from semastream_models.text import alphabetical
-
-_FEW = 20
-"""So many values may spell numbers in a column of text that is still a factor, as in 0, 1, 2, 3+."""
+from semastream_models.spec.survey import substitute_levels, survey_model, text_levels
+from semastream_models.spec.values import InvalidEventError, to_outcome
 
 
 def infer(spec: ModelSpec, frame: Frame) -> tuple[ModelSpec, list[str]]:
@@ -23,7 +15,9 @@ def infer(spec: ModelSpec, frame: Frame) -> tuple[ModelSpec, list[str]]:
     for source in spec.design.program.inputs:
         name = source.field
         if source.reading in ("number", "level") and not source.words and name not in levels:
-            found = frame.categories(name) or (_words(spec, frame, name) if source.reading == "number" else None)
+            found = frame.categories(name)
+            if not found and source.reading == "number":
+                found = text_levels(spec, frame.fields, name, categorical=frame.is_categorical(name))
             levels |= {name: found + substitute_levels(spec, name, found)} if found else {}
     domain, response = spec.family.domain, spec.design.program.response
     declared = frame.categories(response) if domain.has_levels and response and response not in levels else None
@@ -39,34 +33,6 @@ def _redefined(spec: ModelSpec, levels: dict[str, list[str]], constants: object)
     if levels.keys() == spec.design.levels.keys() and constants == spec.options.constants:
         return spec
     return define(spec.kind, spec.design.text, levels, **spec.options.model_dump() | {"constants": constants})
-
-
-def _words(spec: ModelSpec, frame: Frame, name: str) -> list[str] | None:
-    """The levels of a column of text. Those that no complete row has come last, so that none is the reference."""
-    column = frame.fields.field(name)
-    values = column.values()
-    if set(map(type, values)) - {type(None)} != {str}:
-        return None
-    counts = Counter(value for value in values if value is not None)
-    numbers = sum(map(_is_number, counts))
-    recurring = numbers < len(counts) and numbers <= _FEW and counts.total() >= 2 * len(counts)
-    if numbers and not recurring and not frame.is_categorical(name):
-        return None
-    learned = {value for _, value in chosen_values(column, complete_rows(spec, frame.fields))} - {None}
-    levels = sorted(learned, key=alphabetical) + sorted(counts.keys() - learned, key=alphabetical)
-    if len(levels + substitute_levels(spec, name, levels)) == 1:
-        raise ModelError(
-            f"{name!r} must hold numbers, or be declared in `levels`: the first batch has only {shown(levels[0])}"
-        )
-    return levels
-
-
-def _is_number(text: str) -> bool:
-    try:
-        to_number(text, MAX_VALUE)
-    except InvalidEventError as error:
-        return error.reason != ValueReason.NOT_A_NUMBER
-    return True
 
 
 def _needs_levels(categories: list[str]) -> bool:

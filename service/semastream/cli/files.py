@@ -24,6 +24,7 @@ def replay(
     model: options.ModelFlags,
     refit: options.Refit = None,
     describe: options.Describe = False,
+    anova: options.Anova = False,
     predictions: Annotated[
         Path | None, typer.Option(metavar="OUT", help="Write every prediction: .jsonl, .csv, .tsv or .parquet.")
     ] = None,
@@ -54,7 +55,7 @@ def replay(
         with prediction_writer(predictions, job.config.models) if predictions else nullcontext() as write:
             run.run(doing.stage("Learning"), write)
         doing.stage("Refitting" if refit else "Summarising")
-        fits = file_fits(job, run.engines, refit, describe=describe) if job.is_usable else {}
+        fits = file_fits(job, run.engines, refit, describe=describe, anova=anova) if job.is_usable else {}
         if fits and effects is not None:
             doing.stage("Writing the effects")
             write_effects(effects, run.engines, group)
@@ -73,6 +74,8 @@ def _check_outputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     for output in outputs:
         if output.exists() and any(map(output.samefile, read)):
             raise FatalError(f"{output} is the file being read: choose another name")
+        if any(path.is_dir() and output.resolve().is_relative_to(path.resolve()) for path in read):
+            raise FatalError(f"{output} is in the folder being read: choose another place")
         if output.resolve() in written:
             raise FatalError(f"{output} is given for two outputs: choose another name for one")
         if not output.parent.is_dir():

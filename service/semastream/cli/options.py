@@ -15,7 +15,7 @@ from semastream.files.notation import DateOrder, Decimal
 if TYPE_CHECKING:
     from semastream.config import Config
 
-FORMATS = "CSV, TSV or JSON Lines, with or without gzip, or Parquet."
+FORMATS = "CSV, TSV or JSON Lines, with or without gzip, or Parquet: a file or a folder."
 
 _CONFIG = typer.Option("--config", "-c", metavar="CONFIG", help="The TOML config.")
 _FORMULA = typer.Option(
@@ -90,6 +90,10 @@ class FileFlags(NamedTuple):
     encoding: Encoding = None
     decimal: DecimalMark = None
     dates: Dates = None
+    missing: Annotated[
+        list[str] | None,
+        typer.Option(metavar="MARKS", help="All that means missing besides an empty cell, such as NA or NA,-99."),
+    ] = None
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -2,19 +2,17 @@
 
 import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from datetime import datetime
 
 from semastream.files.notation import DateOrder, Decimal
 from semastream_models.runtime import InvalidEventError, Levels
 
-MISSING = frozenset(
-    {"", ".", "NA", "na", "<NA>", "N/A", "n/a", "N/a", "#N/A", "#n/a", "NULL", "Null", "null", "\\N"}
-    | {"NaN", "nan", "NAN", "NaT", "None"}
+_USUAL_MARKS = (
+    *(".", "NA", "na", "<NA>", "N/A", "n/a", "N/a", "#N/A", "#n/a", "NULL", "Null", "null", "\\N"),
+    *("NaN", "nan", "NAN", "NaT", "None"),
 )
-"""The marks for a missing value, in numbers, factors and ids alike. A level that is declared is never one."""
-
 _GROUPING = " \u00a0\u202f'’"
 
 
@@ -28,7 +26,6 @@ _CLEANERS = {
     "point": str.maketrans("−", "-", "," + _GROUPING),
     "comma": str.maketrans("−,", "-.", "." + _GROUPING),
 }
-_DECORATED = re.compile(r"[-+−(]?\s*(?:[$€£¥]\s*[-−]?[\d.,\s]+|[\d.,\s]+[$€£¥%])\)?")
 _WHOLE_FLOAT = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+", re.ASCII)
 
 Value = float | str | None
@@ -38,18 +35,25 @@ def parse_number(cell: str, decimal: Decimal) -> float | None:
     return float(cell.translate(_CLEANERS[decimal])) if _PATTERNS[decimal].fullmatch(cell) else None
 
 
-def is_decorated(cell: str) -> bool:
-    """Whether it is a number with a currency or a per cent sign."""
-    return bool(_DECORATED.fullmatch(cell))
+class Missing:
+    """The marks for a missing value, in numbers, factors and ids alike. One that is a number counts in any spelling."""
+
+    def __init__(self, given: Sequence[str] | None = None, levels: Container[str] = ()) -> None:
+        """`given` is from `Notation`. A level that is declared is never a mark."""
+        marks = _USUAL_MARKS if given is None else [mark.strip() for each in given for mark in each.split(",")]
+        self._texts = {mark for mark in ("", *marks) if mark not in levels}
+        self.numbers = [number for mark in self._texts if (number := parse_number(mark, "point")) is not None]
+
+    def __contains__(self, cell: str) -> bool:
+        return cell in self._texts or (
+            bool(self.numbers) and parse_number(cell.replace(",", "."), "point") in self.numbers
+        )
 
 
-def number_value(levels: Container[str], decimal: Decimal, dates: DateOrder | None, cell: str) -> Value:
-    """A cell of a column of numbers or dates. What is neither stays text, for the value rules to judge.
-
-    `levels` are those of another model, which takes the column for a factor.
-    """
-    if cell in MISSING:
-        return cell if cell in levels else None
+def number_value(missing: Missing, decimal: Decimal, dates: DateOrder | None, cell: str) -> Value:
+    """A cell of a column of numbers or dates. What is neither stays text, for the value rules to judge."""
+    if cell in missing:
+        return None
     if (number := parse_number(cell, decimal)) is not None:
         return cell if math.isinf(number) else number
     if decimal == "comma" and parse_number(cell, "point") is not None:
@@ -58,9 +62,9 @@ def number_value(levels: Container[str], decimal: Decimal, dates: DateOrder | No
     return iso_date(cell, dates) or cell
 
 
-def level_value(levels: Levels, decimal: Decimal, cell: str) -> Value:
+def level_value(missing: Missing, levels: Levels, decimal: Decimal, cell: str) -> Value:
     """A factor's cell, spelled as its level. A spreadsheet's 1.0 or 1,5 finds the level 1 or 1.5."""
-    if cell in MISSING and cell not in levels.codes:
+    if cell in missing:
         return None
     for spelling in (cell, parse_number(cell, decimal)):
         with suppress(InvalidEventError):
@@ -68,11 +72,11 @@ def level_value(levels: Levels, decimal: Decimal, cell: str) -> Value:
     return cell
 
 
-def id_value(levels: Container[str], cell: str) -> Value:
+def id_value(missing: Missing, cell: str) -> Value:
     """An id stays text, so that 007 survives. A spreadsheet's 7.0 is 7."""
-    if cell in MISSING:
-        return cell if cell in levels else None
-    whole = cell[-1] == "0" and _WHOLE_FLOAT.fullmatch(cell)
+    if cell in missing:
+        return None
+    whole = cell[-1:] == "0" and _WHOLE_FLOAT.fullmatch(cell)
     return whole[1] if whole else cell
 
 

@@ -7,12 +7,9 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from semastream.config import Config, ModelConfig, validate
-from semastream.errors import FatalError
-from semastream.files import factors
 from semastream.files.reading import Reading
 from semastream.files.source import Source
 from semastream.files.survey import Report, Survey
-from semastream_models import ModelError
 from semastream_models.runtime import Fields, Levels, RowEncoder, as_text, substitute_levels, survey_model
 
 _COUNTED_LEVELS = 1_000_000
@@ -45,6 +42,7 @@ class Draft:
 
         if inferred := _text_levels(model, source, survey):
             table["levels"] = model.levels | inferred
+        table |= _stored_ratings(model, source, table.get("levels", {}))
         notes: list[str] = []
         if model.spec.design.unresolved or not _has_evident_response(model, survey):
             found, notes = rows().survey()
@@ -65,9 +63,16 @@ def _are_tables(models: Any) -> TypeGuard[dict[str, dict[str, Any]]]:
 def _has_evident_response(model: ModelConfig, survey: Survey) -> bool:
     """Spares a pass over the file, for the usual responses."""
     tallies = [survey.tallies.get(name) for name in model.spec.design.response_fields]
-    return model.spec.family.support != "binary" or all(
-        tally and not tally.words and tally.numbers.keys() == {"0", "1"} for tally in tallies
-    )
+    zeros_and_ones = all(tally and not tally.words and tally.numbers.keys() == {"0", "1"} for tally in tallies)
+    return not model.spec.family.domain.has_levels or (model.spec.family.domain.trials and zeros_and_ones)
+
+
+def _stored_ratings(model: ModelConfig, source: Source, levels: Mapping[str, list[str]]) -> dict[str, Any]:
+    """The levels of an ordinal response, if the file gives their order."""
+    response = model.spec.design.program.response
+    if model.spec.family.domain.ordered and response in source.names and (stored := source.stored_levels(response)):
+        return {"levels": {response: stored, **levels}}
+    return {}
 
 
 def candidates(model: ModelConfig) -> list[str]:
@@ -78,16 +83,16 @@ def candidates(model: ModelConfig) -> list[str]:
 def _text_levels(model: ModelConfig, source: Source, survey: Survey) -> dict[str, list[str]]:
     """The levels of each column of text that the settings give none for."""
     tallies = [survey.tallies[name] for name in candidates(model) if name in survey.tallies]
-    found = {tally.name: factors.find_levels(tally, source.stored_levels(tally.name)) for tally in tallies}
+    found = {tally.name: tally.levels(source.stored_levels(tally.name)) for tally in tallies}
     return {name: own + substitute_levels(model.spec, name, own) for name, own in found.items() if own}
 
 
 def _column_notes(model: ModelConfig, inferred: Mapping[str, list[str]], survey: Survey) -> Iterator[str]:
     for name, tally in survey.tallies.items():
         if name in inferred:
-            yield from factors.notes_on_factor(tally, inferred[name])
+            yield from tally.notes_on_factor(inferred[name])
         elif name in candidates(model) and name in model.spec.design.variables:
-            yield from factors.notes_on_numbers(tally)
+            yield from tally.notes_on_numbers()
 
 
 class _ModelRows:
@@ -109,10 +114,7 @@ class _ModelRows:
 
     def survey(self) -> tuple[dict[str, Any], list[str]]:
         """The settings that the formula's functions and its response need, and notes on them."""
-        try:
-            found = survey_model(self._model.spec, self)
-        except ModelError as error:
-            raise FatalError(f"{self._source.path}: {error}") from None
+        found = survey_model(self._model.spec, self)
         settings = {"levels": found.levels, "constants": found.constants}
         return {key: value for key, value in settings.items() if value}, list(found.notes)
 

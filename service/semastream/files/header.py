@@ -25,7 +25,7 @@ class Header(NamedTuple):
 def find_header(path: Path, encoding: str, wanted: Sequence[str]) -> Header:
     """The early line that names most of the wanted fields, in whichever letter case."""
     with open_text(path, encoding) as file:
-        lines = list(islice(file.lines, _HEADER_WITHIN))
+        lines = list(islice(file.lines(), _HEADER_WITHIN))
     guesses = [
         Header(line, text.strip(), delimiter, cells)
         for line, text in enumerate(lines, start=1)

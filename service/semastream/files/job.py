@@ -1,7 +1,7 @@
 """A file with the config that it is to run under."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semastream.codec.events.decoded import Decoded
+from semastream.codec.events.decoded import Decoded, Rejection
 from semastream.codec.events.decoder import OPERATION, Decoder
 from semastream.config import Config, with_environment
 from semastream.errors import FatalError
 from semastream.files.blocks import Block
+from semastream.files.cells import Missing
 from semastream.files.completion import Draft, candidates
 from semastream.files.json_lines import JsonLines
 from semastream.files.notation import Notation
@@ -22,9 +23,9 @@ from semastream.files.rejections import Rejected, RejectedRow
 from semastream.files.source import Batch, Source
 from semastream.files.survey import Report, Survey
 from semastream.files.tables import Delimited
-from semastream.files.text import detect_encoding, is_parquet, open_text, require_pyarrow
+from semastream.files.text import detect_encoding, is_parquet, open_text, parquet_files, require_pyarrow
 from semastream_models import Formula, ModelError
-from semastream_models.runtime import ModelSpec
+from semastream_models.runtime import ModelSpec, ValueReason
 
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 
@@ -48,12 +49,12 @@ class Job:
         """By model, its settings with what was read from the file."""
         self._notes: dict[str, str] = {}
         """By subject."""
-        self._has_responses = False
+        self._has_responses, self._duplicates = False, 0
 
     @staticmethod
     def for_service(path: Path, config: Config, report: Report = _ignore, **notation: Any) -> "Job":
         """Survey a file for a config that stays as it is. The keywords are those of `Notation`."""
-        source = open_source(path, config, notation.get("encoding"))
+        source = _open_source(path, config, Notation(**notation))
         survey = Survey(source, _specs(config), (), Notation(**notation), report)
         _require_covariates(config, source)
         return Job(config, source, survey.reading(_specs(config)))
@@ -63,12 +64,21 @@ class Job:
         """Survey a file for models to learn from, and read from it what their settings leave open."""
         draft = Draft(with_environment(settings))
         config = draft.config()
-        source = open_source(path, config, notation.get("encoding"))
+        source = _open_source(path, config, Notation(**notation))
         open_ = {name for model in config.models.values() for name in candidates(model)}
         survey = Survey(source, _specs(config), open_, Notation(**notation), report)
         _require_covariates(config, source)
         _require_any(source, [spec.response_fields for spec in _specs(config)])
-        notes = [note for name in config.models for note in draft.complete(name, source, survey, report)]
+        try:
+            notes = [note for name in config.models for note in draft.complete(name, source, survey, report)]
+        except ModelError as error:
+            raise FatalError(f"{path}: {error}") from None
+        notes += [
+            f"{path} has no column {field!r} to pass through"
+            for model in config.models.values()
+            for field in model.passthrough
+            if field not in source.names and not isinstance(source, JsonLines)
+        ]
         config = draft.config(final=True)
         job = Job(config, source, survey.reading(_specs(config)))
         job.found, job._notes = draft.settings["models"], {note: note for note in notes}
@@ -87,31 +97,72 @@ class Job:
         return count
 
     def _wanted(self) -> list[str]:
-        wanted = {OPERATION, *(name for model in self.config.models.values() for name in model.fields)}
-        return [name for name in self.source.names if name in wanted]
+        return [name for name in self.source.names if name in _fields(self.config)]
 
     def chunks(self, *, every_column: bool = False) -> Iterator[Chunk]:
-        """The file, decoded as the router would decode it. The counts of accepted and rejected rows start anew."""
-        self.rejected, self.accepted = Rejected(self.source.position), Counter()
-        decoder = Decoder(self.config.models, self.config.limits, self.config.events)
+        """The file, decoded as the router would decode it. The counts of accepted and rejected rows start anew.
+
+        With `every_column` the rows are to be sent, so their duplicates are left for the service to drop.
+        """
+        self.rejected, self.accepted, self._duplicates = Rejected(self.source.position), Counter(), 0
+        decoder = Decoder(self.config.models, self.config.limits, self.config.events, note=self._note)
         names = list(filter(None, self.source.names)) if every_column else self._wanted()
         batches = self.source.batches(names, self._reading)
+        seen: dict[str, dict[int, float]] = defaultdict(dict)
         for chunk in _one_ahead(Chunk(batch, batch.decode(decoder)) for batch in batches):
+            if not every_column:
+                chunk = chunk._replace(decoded=self._without_duplicates(chunk.decoded, seen))
             self._count(chunk.batch.block, chunk.decoded)
             yield chunk
 
+    def _note(self, note: str) -> None:
+        self._notes[note] = note
+
+    def _without_duplicates(self, decoded: Decoded, seen: Mapping[str, dict[int, float]]) -> Decoded:
+        """`seen` has, by model and identity, the time of the event that counted. Without a time, all are at once."""
+        if decoded.identities is None:
+            return decoded
+        kept, dropped = {}, set()
+        for name, events in decoded.events.items():
+            first, rows = seen[name], []
+            pairs = zip(decoded.identities[events.positions].tolist(), events.rows.time.tolist(), strict=True)
+            for row, (identity, time) in enumerate(pairs):
+                if identity and abs(time - first.get(identity, np.inf)) <= self.config.events.duplicates_within:
+                    dropped.add(events.positions[row])
+                else:
+                    first[identity] = time
+                    rows.append(row)
+            kept[name] = events.take(np.array(rows, np.int64))
+        self._duplicates += len(dropped)
+        if dropped:
+            self._notes["duplicates"] = f"rows that repeat an earlier event are skipped: {self._duplicates}"
+        return decoded._replace(events=kept)
+
     def _count(self, block: Block, decoded: Decoded) -> None:
         refused = [
-            RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models)
+            RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models, each.field)
             for each in decoded.rejections
         ]
         self.rejected.add(refused + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits])
+        self._note_marks(block, decoded.rejections)
         for name, events in decoded.events.items():
             self.accepted[name] += len(events.positions)
             self._has_responses |= not np.isnan(events.rows.y).all()
             for rounded in filter(_ROUNDED_ID.fullmatch, (events.ids or ())[:100]):
                 note = f"a spreadsheet has rounded ids such as {rounded}, which merges individuals: export them as text"
                 self._notes.setdefault("rounded ids", note)
+
+    def _note_marks(self, block: Block, rejections: Sequence[Rejection]) -> None:
+        """A word such as null may be a real id or level."""
+        for field in {each.field for each in rejections if each.reason == ValueReason.MISSING_FIELD}:
+            if field in block.columns and field not in self._reading.numeric and self._reading.missing is None:
+                rows = np.array([each.position for each in rejections if each.field == field])
+                for mark in block.columns[field].take(rows).distinct()[0]:
+                    if mark not in ("", "NA") and mark in Missing():
+                        self.rejected.marks[field] = self._notes[f"marks in {field}"] = (
+                            f"{mark!r} in {field} is read as missing. If it is a value, list the marks that do mean "
+                            "missing, as in --missing NA"
+                        )
 
     def check_rows(self, report: Report = _ignore) -> int:
         """Decode the whole file, only to learn which rows are rejected. Returns how many rows it has."""
@@ -161,6 +212,12 @@ def _require_any(source: Source, choices: Sequence[Sequence[str]]) -> None:
         raise source.missing(lacking[0])
 
 
+def _fields(config: Config) -> list[str]:
+    """All that is read of an event."""
+    names = [OPERATION, config.events.id_field, *(name for model in config.models.values() for name in model.fields)]
+    return list(dict.fromkeys(filter(None, names)))
+
+
 def _specs(config: Config) -> list[ModelSpec]:
     return [model.spec for model in config.models.values()]
 
@@ -176,19 +233,22 @@ def formula_settings(formula: str, kind: str = "sema", id_field: str | None = No
     return {"models": {name: {"kind": kind, "formula": formula} | given}}
 
 
-def open_source(path: Path, config: Config, encoding: str | None) -> Source:
+def _open_source(path: Path, config: Config, notation: Notation) -> Source:
     """Open a CSV, TSV, JSON Lines or Parquet file, whatever its name."""
-    wanted = [OPERATION, *dict.fromkeys(name for model in config.models.values() for name in model.fields)]
+    wanted = _fields(config)
     if is_parquet(path):
+        files = parquet_files(path)
         require_pyarrow(path)
         from semastream.files.parquet import Parquet
 
-        return Parquet(path, wanted)
-    encoding = detect_encoding(path, encoding)
+        return Parquet(path, files, wanted)
+    encoding = detect_encoding(path, notation.encoding)
     with open_text(path, encoding) as file:
-        start = file.lines.read(4096).lstrip()
+        start = file.content.read(4096).lstrip()
     if start.startswith("[") and start[1:].lstrip().startswith("{"):
         raise FatalError(f"{path} is one JSON array: write one object on each line, for example with `jq -c '.[]'`")
     if start.startswith("{") or (start and {".jsonl", ".ndjson"} & set(map(str.lower, path.suffixes))):
+        if notation.missing is not None:
+            raise FatalError(f"--missing is for tables, and {path} is JSON Lines, where only null is missing")
         return JsonLines(path, encoding, wanted, config)
     return Delimited(path, encoding, wanted)

@@ -85,7 +85,7 @@ class JsonLines(Source):
     def _messages(self) -> Iterator[_Messages]:
         with open_text(self.path, self._encoding) as file:
             first = 1
-            while text := file.lines.read(BLOCK_SIZE) + file.lines.readline():
+            while text := file.read_block(BLOCK_SIZE):
                 lines = [line.strip().encode(errors="surrogateescape") for line in io.StringIO(text, newline="")]
                 numbers = first + np.flatnonzero(list(map(bool, lines)))
                 yield _Messages(Block(numbers, {}, (), file.share_read), list(filter(None, lines)), self._reader)

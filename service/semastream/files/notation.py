@@ -1,5 +1,6 @@
 """What the user may have to say about how a file is written."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 Decimal = Literal["point", "comma"]
@@ -12,3 +13,5 @@ class Notation(NamedTuple):
     encoding: str | None = None
     decimal: Decimal | None = None
     dates: DateOrder | None = None
+    missing: Sequence[str] | None = None
+    """The marks for a missing value, in place of the usual ones. Each may hold several, with commas between."""

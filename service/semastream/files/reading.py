@@ -1,7 +1,7 @@
 """How each column of a file is read, given what the models want of it, with no Python object for each cell."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from semastream.files import cells
 from semastream.files.blocks import RawColumn
-from semastream.files.cells import Value
+from semastream.files.cells import Missing, Value
 from semastream.files.notation import DateOrder, Decimal
 from semastream_models.runtime import (
     Column,
@@ -61,8 +61,9 @@ class NumericColumn(NamedTuple):
     """What the cells are that were not plainly numbers, at their rows. It means nothing at the other rows."""
 
     @staticmethod
-    def of(cells: RawColumn, decimal: Decimal, convert: Callable[[str], Value]) -> "NumericColumn":
+    def of(cells: RawColumn, decimal: Decimal, missing: Missing, convert: Callable[[str], Value]) -> "NumericColumn":
         array = cells.numbers(decimal)
+        array[np.isin(array, missing.numbers)] = np.nan
         odd, indices = np.flatnonzero(~np.isfinite(array)), np.zeros(len(array), np.int64)
         if not len(odd):
             return NumericColumn(array, DictionaryColumn(np.array([None]), indices))
@@ -106,6 +107,7 @@ class Reading:
     """Covariates that have no levels, responses, weights and times."""
     decimal: Decimal = "point"
     dates: DateOrder | None = None
+    missing: Sequence[str] | None = None
 
     @staticmethod
     def of(specs: Iterable[ModelSpec]) -> "Reading":
@@ -121,12 +123,13 @@ class Reading:
         return Reading(frozenset(ids), known, frozenset(numeric - ids))
 
     def column(self, name: str, raw: RawColumn) -> Column:
-        declared = self.levels[name].codes if name in self.levels else {}
+        missing = Missing(self.missing, self.levels[name].codes if name in self.levels else ())
         if name in self.ids:
-            return DictionaryColumn.of(raw, partial(cells.id_value, declared))
+            return DictionaryColumn.of(raw, partial(cells.id_value, missing))
         if name in self.numeric:
-            return NumericColumn.of(raw, self.decimal, partial(cells.number_value, declared, self.decimal, self.dates))
+            convert = partial(cells.number_value, missing, self.decimal, self.dates)
+            return NumericColumn.of(raw, self.decimal, missing, convert)
         if name in self.levels:
-            return DictionaryColumn.of(raw, partial(cells.level_value, self.levels[name], self.decimal))
+            return DictionaryColumn.of(raw, partial(cells.level_value, missing, self.levels[name], self.decimal))
         stored = raw.stored_values()
         return DictionaryColumn.of(raw, cells.text_value) if stored is None else ObjectColumn(stored)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from semastream.codec.events.doubts import DECIMAL_ADVICE
+
 _SHOWN = 20
 _REMEDIES = {
     "wrong_width": "Put quotes around the cells that hold the delimiter, or separate the cells with tabs.",
@@ -27,6 +29,7 @@ class RejectedRow(NamedTuple):
     detail: str
     models: tuple[str, ...] = ()
     """Those that refused it. With none, it never reached one."""
+    field: str | None = None
 
 
 @dataclass
@@ -35,14 +38,16 @@ class Rejected:
     reasons: Counter[str] = field(default_factory=Counter)
     examples: list[str] = field(default_factory=list)
     """The first few."""
-    _first: dict[str, str] = field(default_factory=dict)
+    marks: dict[str | None, str] = field(default_factory=dict)
+    """By field, the remedy where what counts as missing may be a value."""
+    _first: dict[str, RejectedRow] = field(default_factory=dict)
     _models: Counter[str | None] = field(default_factory=Counter)
 
     def add(self, rows: Iterable[RejectedRow]) -> None:
-        for row in sorted(rows):
+        for row in sorted(rows, key=lambda row: row.line):
             example = f"{self.position} {row.line}: {row.detail}"
             self.reasons[row.reason] += 1
-            self._first.setdefault(row.reason, example)
+            self._first.setdefault(row.reason, row)
             for model in row.models or [None]:
                 self._models[model] += 1
             if len(self.examples) < _SHOWN:
@@ -62,4 +67,8 @@ class Rejected:
         """For the most common reason."""
         reason = self.reasons.most_common(1)[0][0]
         remedy = _REMEDIES.get(reason, "Correct those values, or change the formula or the --kind to suit them.")
-        return f"The usual cause is {reason}, as on {self._first[reason]}. {remedy}"
+        first = self._first[reason]
+        if reason == "missing_field" and first.field in self.marks:
+            remedy = f"{self.marks[first.field]}."
+        remedy = "" if DECIMAL_ADVICE in first.detail else f" {remedy}"
+        return f"The usual cause is {reason}, as on {self.position} {first.line}: {first.detail}.{remedy}"

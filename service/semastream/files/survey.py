@@ -3,34 +3,27 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from unicodedata import normalize
 
 import numpy as np
 
 from semastream.errors import FatalError
 from semastream.files.blocks import RawColumn
-from semastream.files.cells import MISSING, iso_date, parse_number
+from semastream.files.cells import Missing, iso_date, parse_number
 from semastream.files.notation import DateOrder, Decimal, Notation
 from semastream.files.reading import Reading
 from semastream.files.source import Source
-from semastream_models.runtime import MAX_FIXED, ModelSpec
+from semastream_models.runtime import ModelSpec
+from semastream_models.spec.tally import Tally
 
-_MAX_TEXTS = 10 * MAX_FIXED
 _SAMPLE = 200
 
 
-class Tally:
-    """A column's cells, counted in bounded memory."""
+class CellTally(Tally):
+    """A column's cells, and how its numbers and dates are written."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.numbers: Counter[str] = Counter()
-        self.words: Counter[str] = Counter()
-        self.dates: Counter[str] = Counter()
-        self.marks: Counter[str] = Counter()
-        """Missing values, by their mark."""
-        self.continuous = False
-        """Whether it has more distinct numbers or dates than a factor can have levels."""
+    def __init__(self, name: str, missing: Missing) -> None:
+        super().__init__(name)
+        self._missing = missing
         self.signs: Counter[str] = Counter()
         """Cells that only one reading explains, under "point", "comma", "dmy" or "mdy", and those that two would, under
         ".", "," or "/"."""
@@ -39,7 +32,7 @@ class Tally:
     def add(self, cells: RawColumn, decimal: Decimal) -> None:
         numbers = cells.numbers(decimal)
         plain = np.isfinite(numbers)
-        if len(np.unique(numbers[plain])) <= MAX_FIXED:
+        if len(np.unique(numbers[plain])) <= self.most_levels:
             self._count(cells)
             return
         # There is no need to look at each of so many numbers: a sample shows how they are written.
@@ -51,16 +44,17 @@ class Tally:
     def _count(self, cells: RawColumn, weight: int = 1) -> None:
         texts, indices = cells.distinct()
         for text, count in zip(texts, (weight * np.bincount(indices, minlength=len(texts))).tolist(), strict=True):
-            counter, sign = self._classify(text := normalize("NFC", text))
-            if text in counter or len(counter) < _MAX_TEXTS:
-                counter[text] += count
-            if sign is not None:
-                self.signs[sign] += count
-                self.examples.setdefault(sign, text)
-        self.continuous |= max(len(self.numbers), len(self.dates)) > MAX_FIXED
+            self.count(text, count)
+
+    def _counter_for(self, text: str, count: int) -> Counter[str]:
+        counter, sign = self._classify(text)
+        if sign is not None:
+            self.signs[sign] += count
+            self.examples.setdefault(sign, text)
+        return counter
 
     def _classify(self, text: str) -> tuple[Counter[str], str | None]:
-        if text in MISSING:
+        if text in self._missing:
             return self.marks, None
         point, comma = parse_number(text, "point"), parse_number(text, "comma")
         if point is not None or comma is not None:
@@ -73,12 +67,12 @@ class Tally:
         return self.dates, "mdy" if day_first is None else "dmy" if month_first is None else either
 
 
-def evident_decimal(tallies: Sequence[Tally]) -> Decimal | None:
+def evident_decimal(tallies: Sequence[CellTally]) -> Decimal | None:
     point, comma = (sum(tally.signs[mark] for tally in tallies) for mark in ("point", "comma"))
     return "comma" if comma > point else "point" if point else None
 
 
-def decimal_mark(tallies: Sequence[Tally], usual: Decimal) -> Decimal:
+def decimal_mark(tallies: Sequence[CellTally], usual: Decimal) -> Decimal:
     """The decimal mark of a file's numeric columns. Refuses to guess at 1,234 or, among semicolons, at 1.234."""
     if evident := evident_decimal(tallies):
         return evident
@@ -92,7 +86,7 @@ def decimal_mark(tallies: Sequence[Tally], usual: Decimal) -> Decimal:
     return usual
 
 
-def date_order(tallies: Sequence[Tally]) -> DateOrder | None:
+def date_order(tallies: Sequence[CellTally]) -> DateOrder | None:
     """Whether a file's dates have the day or the month first. Refuses to guess at 01/02/2024."""
     orders: tuple[DateOrder, ...] = ("dmy", "mdy")
     shown = [order for order in orders if any(tally.signs[order] for tally in tallies)]
@@ -124,7 +118,7 @@ class Survey:
         self._source, self._candidates = source, candidates
         self._notation = notation._replace(decimal="point") if source.stores_types else notation
         names = Reading.of(specs).numeric.union(candidates)
-        self.tallies = {name: Tally(name) for name in source.names if name in names}
+        self.tallies = {name: CellTally(name, Missing(notation.missing)) for name in source.names if name in names}
         open_ = list(self.tallies.values())
         for block in source.blocks(self.tallies) if open_ else ():
             decimal = self._notation.decimal or evident_decimal(self._numeric_so_far()) or source.usual_decimal
@@ -134,10 +128,10 @@ class Survey:
             if not (open_ := [tally for tally in open_ if not self._settled(tally)]):
                 break
 
-    def _numeric_so_far(self) -> list[Tally]:
+    def _numeric_so_far(self) -> list[CellTally]:
         return [tally for tally in self.tallies.values() if tally.continuous or not tally.words]
 
-    def _settled(self, tally: Tally) -> bool:
+    def _settled(self, tally: CellTally) -> bool:
         """Whether the rest of the file cannot change how this column is read."""
         if not tally.continuous and (tally.name in self._candidates or not (tally.numbers or tally.dates)):
             return False
@@ -153,4 +147,5 @@ class Survey:
             reading,
             decimal=given.decimal or decimal_mark(tallies, self._source.usual_decimal),
             dates=given.dates or date_order(tallies),
+            missing=given.missing,
         )

@@ -17,7 +17,7 @@ from semastream.errors import FatalError
 from semastream.files.blocks import BLOCK_SIZE, Block, Misfit, TextColumn
 from semastream.files.header import find_header, name_columns
 from semastream.files.source import Source
-from semastream.files.text import is_garbled, open_text, unknown_code_page
+from semastream.files.text import MAX_LINE, is_garbled, open_text, unknown_code_page
 from semastream_models.runtime import folded
 
 _TOTALS = frozenset({"total", "totals", "grand total", "sum"})
@@ -31,7 +31,7 @@ class Delimited(Source):
         self._header = header = find_header(path, encoding, wanted)
         super().__init__(path, name_columns(header.cells, wanted, f"{path} line {header.line}"))
         self.usual_decimal = "comma" if header.delimiter == ";" else "point"
-        csv.field_size_limit(BLOCK_SIZE)
+        csv.field_size_limit(MAX_LINE)
 
     def missing(self, field: str) -> FatalError:
         if garbled := [name for name in self.names if is_garbled(name)]:
@@ -41,14 +41,13 @@ class Delimited(Source):
     def blocks(self, names: Iterable[str]) -> Iterator[Block]:
         wanted = {name: self.names.index(name) for name in names}
         with open_text(self.path, self._encoding) as file:
-            line = len(list(islice(file.lines, self._header.line))) + 1
-            while text := file.lines.read(BLOCK_SIZE):
+            line = len(list(islice(file.lines(), self._header.line))) + 1
+            while text := file.read_block(BLOCK_SIZE):
                 last = len(text) < BLOCK_SIZE
-                text += file.lines.readline()
                 if not (last and _left_to_csv_module(text)) and (block := self._regular_block(text, line, wanted)):
                     line += len(block.lines)
                 else:
-                    rows, line = self._rows(text, file.lines, line)
+                    rows, line = self._rows(text, file.lines(one_row=True), line)
                     block = self._block_of(rows, wanted, last=last)
                 yield block._replace(share_read=file.share_read)
 

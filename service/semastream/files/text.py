@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from typing import BinaryIO, NamedTuple, cast
 from semastream.errors import FatalError
 
 GZIP, PARQUET = b"\x1f\x8b", b"PAR1\x15"
+MAX_LINE = 1 << 24
+"""The most characters in a row. A small gzip file can hold a line that would fill the memory."""
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,8 +40,10 @@ _NOT_TEXT = {
 
 
 def is_parquet(path: Path) -> bool:
-    """Whatever its name. This is the first look at a file, so it also refuses one that cannot be read."""
+    """Whatever its name, and any folder. This is the first look at a file, so it refuses one that cannot be read."""
     try:
+        if path.is_dir():
+            return True
         if path.exists() and not path.is_file():
             raise FatalError(f"{path} is not a regular file, and it has to be read twice: save the data to one")
         with path.open("rb") as file:
@@ -52,12 +57,29 @@ def require_pyarrow(path: Path) -> None:
         raise FatalError(f"{path} is Parquet, which needs the parquet extra: pip install '.[parquet]' in the checkout")
 
 
+def parquet_files(path: Path) -> list[Path]:
+    """The file, or those in a folder as Spark and Hive write one. A number in a name sorts by its size."""
+    if not path.is_dir():
+        return [path]
+    if any((path / log).is_dir() for log in ("_delta_log", ".hoodie")) or any(path.glob("metadata/*.metadata.json")):
+        raise FatalError(f"{path} is a Delta, Hudi or Iceberg table, whose files also hold deleted rows: export it")
+    found = {each: each.relative_to(path) for each in path.rglob("*") if each.is_file()}
+    # Spark's _SUCCESS, its checksums, and the work of a job that did not finish.
+    files = [each for each, own in found.items() if not any(re.match(r"[._][^=]*$", part) for part in own.parts)]
+    other = next((each for each in files if not is_parquet(each)), None)
+    if other or not files:
+        problem = f"{found[other]} is none" if other else "this one is empty"
+        raise FatalError(f"{path} is a folder: one is read only if it holds Parquet files alone, and {problem}")
+    return sorted(files, key=lambda each: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(found[each])))
+
+
 def parquet_rows(path: Path) -> int:
+    files = parquet_files(path)
     require_pyarrow(path)
     import pyarrow.parquet
 
     try:
-        return int(pyarrow.parquet.read_metadata(path).num_rows)
+        return sum(pyarrow.parquet.read_metadata(each).num_rows for each in files)
     except (pyarrow.ArrowException, OSError) as error:
         raise FatalError(f"{path} is a Parquet file that is damaged or cut short: {error}") from None
 
@@ -101,9 +123,26 @@ def detect_encoding(path: Path, given: str | None) -> str:
 class Text(NamedTuple):
     """An open text file."""
 
-    lines: io.TextIOWrapper
+    path: Path
+    content: io.TextIOWrapper
     stored: BinaryIO
     size: int
+
+    def read_block(self, size: int) -> str:
+        """So many characters, and the rest of the last line."""
+        return self.content.read(size) + next(self.lines(), "")
+
+    def lines(self, *, one_row: bool = False) -> Iterator[str]:
+        """The next lines. For `one_row`, the limit holds for all of them together."""
+        room = MAX_LINE
+        while line := self.content.readline(room + 1):
+            if len(line) > room:
+                raise FatalError(
+                    f"{self.path} has a row of over {MAX_LINE:,} characters, which is the limit: "
+                    "see that each row ends with a line break, and that every quote is closed"
+                )
+            room -= len(line) * one_row
+            yield line
 
     @property
     def share_read(self) -> float:
@@ -115,8 +154,8 @@ def open_text(path: Path, encoding: str) -> Iterator[Text]:
     """Bytes that the encoding does not cover become lone surrogates, and matter only in a cell that is used."""
     with _open_bytes(path) as (content, stored):
         try:
-            lines = io.TextIOWrapper(content, encoding, errors="surrogateescape", newline="")
-            yield Text(lines, stored, path.stat().st_size)
+            text = io.TextIOWrapper(content, encoding, errors="surrogateescape", newline="")
+            yield Text(path, text, stored, path.stat().st_size)
         except UnicodeError as error:
             raise FatalError(f"{path} is not {encoding} text throughout: {error}") from None
 
