@@ -21,9 +21,10 @@ from semastream_models.library.data import Data, Frame, as_json
 from semastream_models.library.inference import infer
 from semastream_models.library.predictions import Columns, Predictions, collect
 from semastream_models.numeric.jit import Floats
-from semastream_models.spec.encoding import RowEncoder, join_level
+from semastream_models.spec.encoding import RowEncoder
+from semastream_models.spec.ids import join_level
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Operation, Rows
+from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import DETAILS
 from semastream_models.text import as_text
 
@@ -195,13 +196,9 @@ class Learner:
         >>> learner.summary()["individuals"]
         1
         """
-        design = self.engine.spec.design
         if self.engine.spec.id_field is None:
             raise ModelError("this model has no id, so it has no individuals to forget")
-        rows = Rows.blank(1, len(design.variables), len(design.factors[1:]))
-        rows.operation[0] = Operation.FORGET
-        self.engine.apply([_id_text(individual)], rows)
-        self._after_change()
+        self.engine.forget(_id_text(individual))
 
     def summary(self) -> Summary:
         """The live estimates, as a dict. `str(learner)` has them as text.

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from semastream_models import ModelError
 from semastream_models.estimators.registry import define
 from semastream_models.spec.columns import Fields, ObjectColumn
-from semastream_models.spec.encoding import RowEncoder, join_level
+from semastream_models.spec.encoding import RowEncoder
+from semastream_models.spec.ids import join_level
 from semastream_models.spec.survey import survey_model
 
 PLANS = {"plan": ["basic", "plus"]}

@@ -20,6 +20,9 @@ class RecordSource(Protocol):
     def fetch(self, slots: Ints, absent: Flags) -> None:
         """A batch is about to use these slots. Fill the `absent` ones, which were just admitted and are empty."""
 
+    def find(self, shard: int, partial: str) -> Iterable[str]:
+        """The stored ids that may have the parts which a forget names."""
+
     def agree_origin(self, offer: Floats) -> Floats:
         """The model's origin: this one, unless another worker has offered one first."""
 
@@ -121,7 +124,7 @@ class Runner:
 
     def solve(self) -> None:
         """Bring the parameters up to date, after the sums were changed from outside."""
-        self.estimator.solve(self.state)
+        self.estimator.try_solve(self.state)
 
     def become_copy(self, other: "Runner", slots: Ints) -> None:
         """Take on what another runner of the same model has learned, with only these of its records.

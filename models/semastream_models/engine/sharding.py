@@ -1,10 +1,25 @@
-"""Spreading what one shard has learned over several, so that a deployment can go on from it."""
+"""Which shard each row goes to, and moving a model to another count of shards."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from semastream_models.engine.engine import Engine
-from semastream_models.errors import ModelError
+from semastream_models.engine.forgetting import partial_forgets
+from semastream_models.numeric.jit import Ints
+from semastream_models.spec.model_spec import ModelSpec
+from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, FREE
+from semastream_models.state.table import shards_of
+
+
+def route(spec: ModelSpec, ids: Sequence[str], rows: Rows, count: int) -> tuple[Ints, Ints]:
+    """The rows to send, in order, and their shards. A forget that names a part of an id is repeated for each shard."""
+    partial = partial_forgets(spec, ids, rows)
+    which = np.repeat(np.arange(len(ids)), np.where(partial, count, 1))
+    shards = shards_of(ids, count)[which]
+    shards[partial[which]] = np.tile(np.arange(count), np.count_nonzero(partial))
+    return which, shards
 
 
 def spread_over_shards(engine: Engine, shards: int) -> Engine:
@@ -12,8 +27,6 @@ def spread_over_shards(engine: Engine, shards: int) -> Engine:
     old = engine.table
     if len(old.sums) == shards:
         return engine
-    if len(old.sums) > 1:
-        raise ModelError(f"the model was learned in {len(old.sums)} shards, and can go on only in as many")
     spread = Engine(engine.spec, shards, max(len(old), 1))
     if engine.origin is not None:
         spread.anchor(engine.origin)
@@ -21,13 +34,16 @@ def spread_over_shards(engine: Engine, shards: int) -> Engine:
     ids = old.ids[old_slots].tolist()
     slots = table.admit(ids, table.shards_of(ids))
     table.load_records(slots, old.dump_records(old_slots))
-    table.load_params(old.dump_params())
     # What the records do not determine stays with the first shard.
-    table.load_sums(0, old.dump_sums()[0])
-    table.sums[:, CLOCK] = old.sums[0, CLOCK]
+    table.sums[0] = engine.estimator.total(engine.state)
+    table.sums[:, CLOCK] = table.sums[0, CLOCK]
+    for stage in engine.stages:
+        table.stages[stage.name].sums[0] = stage.merge(old.stages[stage.name].sums)
+    spread.expiry.copy_from(engine.expiry)
+    table.load_params(old.dump_params())
     for name, attachment in table.attachments.items():
         attachment.copy_from(old.attachments[name], old_slots, slots)
-    if engine.spec.id_field is not None:
-        for shard in range(shards):
-            spread.estimator.recompute_sums(spread.state, shard)
+    for shard in range(shards) if engine.spec.id_field is not None else ():
+        spread.estimator.recompute_sums(spread.state, shard)
+        spread.expiry.restore_to_sums(shard)
     return spread

@@ -227,6 +227,9 @@ class Estimator(ABC, Generic[OptionsT]):
         exact[CLOCK] = sums[CLOCK]
         np.copyto(sums, exact, where=~np.isnan(exact))
 
+    def retire(self, state: State, slots: Ints, before: float) -> None:
+        """These records are about to be dropped, as idle since before a time. Their part of the sums must stay."""
+
     def blank_sums(self, records: Floats, clock: float) -> Floats:
         """Sums that hold the counts of these records and nothing else, as a start for `recompute`."""
         sums = np.zeros(self.sums.size)

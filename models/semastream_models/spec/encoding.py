@@ -10,6 +10,7 @@ from semastream_models.numeric.jit import Flags, Floats
 from semastream_models.spec.columns import Column, Fields, ObjectColumn
 from semastream_models.spec.design import MAX_VALUE, TINY
 from semastream_models.spec.family import whole_numbers
+from semastream_models.spec.ids import join_level
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.reading import Faults, Reader
 from semastream_models.spec.rows import Operation, Rows
@@ -17,7 +18,7 @@ from semastream_models.spec.transforms.base import Readings, Transform
 from semastream_models.spec.transforms.call import level_text
 from semastream_models.spec.values import InvalidEventError, ValueReason
 
-__all__ = ["Encoded", "Faults", "RowEncoder", "join_level"]
+__all__ = ["Encoded", "Faults", "RowEncoder"]
 
 
 class Encoded(NamedTuple):
@@ -68,7 +69,7 @@ class RowEncoder:
                 column[forget] = blank[0]
             rows.operation[forget] = Operation.FORGET
             batch.excuse(forget)
-        ids, id_faults = self._ids(batch)
+        ids, id_faults = self._ids(batch, rows.forget)
         if self._anonymous and ids is not None and id_faults:
             asking = batch.lacks_all(self._spec.id_fields) & np.isnan(rows.y) & rows.is_event
             rows.operation[asking] = Operation.ASK
@@ -87,11 +88,31 @@ class RowEncoder:
         self._response(batch, rows)
         return rows.y, batch.faults
 
-    def _ids(self, batch: "_Batch") -> tuple[list[str] | None, Faults]:
-        if (name := self._spec.id_field) is None:
+    def takes_forget(self, events: Fields) -> Flags:
+        """For which events, if they are forgets, the model has someone to erase."""
+        spec, present = self._spec, {name: ~events.field(name).absent() for name in self._spec.id_fields}
+        if not present:
+            return np.zeros(events.size, np.bool_)
+        return np.asarray(
+            np.any([np.all(list(present.values()), axis=0), *(present[name] for name in spec.own_fields)], axis=0)
+        )
+
+    def _ids(self, batch: "_Batch", forget: Flags) -> tuple[list[str] | None, Faults]:
+        """A forget may leave out some parts of an id, which are then empty."""
+        if self._spec.id_field is None:
             return None, {}
-        reader, parts = Reader(self._spec.options), self._spec.design.group_parts.get(name, (name,))
-        return self._levels(batch, reader, parts, truths=len(parts) > 1), reader.faults
+        parts, columns, faults = self._spec.id_parts, [], Faults()
+        partial = forget & self.takes_forget(batch.events) if len(parts) > 1 and forget.any() else None
+        for part in parts:
+            reader = Reader(self._spec.options)
+            columns.append(texts := self._levels(batch, reader, [part], truths=len(parts) > 1))
+            if partial is not None:
+                lacking = [batch.events.field(name).absent() for name in self._program.fields_of_group_part(part)]
+                for row in np.flatnonzero(partial & np.any(lacking, axis=0)).tolist():
+                    texts[row] = ""
+                    reader.faults.pop(row, None)
+            faults = reader.faults | faults
+        return columns[0] if len(parts) == 1 else list(map(join_level, zip(*columns, strict=True))), faults
 
     def _levels(self, batch: "_Batch", reader: Reader, parts: Sequence[str], *, truths: bool) -> list[str]:
         """Each event's level of a grouping factor."""
@@ -215,15 +236,3 @@ class _Batch(Reader):
         self.faults = {row: fault for row, fault in self.faults.items() if not rows[row]}
         for noted in (*self.defaulted.values(), *self.counted_as_other.values()):
             noted.difference_update(np.flatnonzero(rows).tolist())
-
-
-def join_level(parts: Sequence[str]) -> str:
-    r"""The level of a:b, as lme4 writes it. A colon within a part is escaped, so that no two levels look alike.
-
-    >>> print(join_level(["7", "A"]), join_level(["12:30", "A"]))
-    7:A 12\:30:A
-    """
-    level = ":".join(parts)
-    if level.count(":") < len(parts) and "\\" not in level:
-        return level
-    return ":".join(part.replace("\\", "\\\\").replace(":", "\\:") for part in parts)

@@ -10,6 +10,7 @@ from semastream_models.spec.design import Design
 from semastream_models.spec.family import Family
 from semastream_models.spec.options import Options
 from semastream_models.spec.reading import Reader
+from semastream_models.spec.rows import Operation, Rows
 from semastream_models.spec.traits import Traits
 from semastream_models.spec.transforms.base import Input, LevelsNeed
 
@@ -30,6 +31,7 @@ class ModelSpec:
         self._check_response()
         self._check_remembered()
         self._check_time()
+        self._check_fields()
         self._check_substitutes(final=False)
 
     @property
@@ -41,6 +43,17 @@ class ModelSpec:
     def id_fields(self) -> tuple[str, ...]:
         """The fields that the individual's id is made of."""
         return self.design.factors[0].fields if self.design.factors else tuple(filter(None, [self.options.id]))
+
+    @property
+    def id_parts(self) -> tuple[str, ...]:
+        """What is crossed to make the individual's id: each a field, or a call on fields."""
+        return () if self.id_field is None else self.design.group_parts.get(self.id_field, (self.id_field,))
+
+    @property
+    def own_fields(self) -> list[str]:
+        """The fields of the id that no other grouping factor has. Any one is enough for a forget."""
+        shared = {name for factor in self.design.factors[1:] for name in factor.fields}
+        return [name for name in self.id_fields if name not in shared]
 
     @property
     def response_fields(self) -> list[str]:
@@ -75,6 +88,11 @@ class ModelSpec:
         if not self.options.remember:
             return None
         return Traits(self.design, self.options, self._coded_defaults(self.design.program.inputs, strict=False))
+
+    def blank_rows(self, count: int, operation: Operation = Operation.OBSERVE) -> Rows:
+        rows = Rows.blank(count, len(self.design.variables), len(self.design.factors[1:]))
+        rows.operation[:] = operation
+        return rows
 
     def require_resolved(self) -> None:
         """Refuse a model whose formula has a call that still lacks its levels or constants."""
@@ -115,6 +133,16 @@ class ModelSpec:
             raise ModelError("drift needs individuals: add a random term such as (1 | id)")
         if options.drift and options.half_life is not None:
             raise ModelError("drift already lets the past fade: remove half_life")
+
+    def _check_fields(self) -> None:
+        lacks = {
+            "drift": None if self.options.drift else "drift = true",
+            "groups": None if len(self.design.factors) > 1 else "several grouping factors",
+            "probabilities": None if self.family.domain.ordered else 'kind = "ordinal"',
+        }
+        for name in self.options.fields or ():
+            if lacks.get(name):
+                raise ModelError(f"fields has {name!r}, which needs {lacks[name]}")
 
     def _check_remembered(self) -> None:
         if self.options.remember and self.id_field is None:

@@ -1,15 +1,19 @@
 """Fields that an event may leave out because the individual's last value is remembered."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from semastream_models.numeric.jit import Flags, Floats
+from semastream_models.spec.columns import ObjectColumn
 from semastream_models.spec.design import MAX_VALUE, Design
 from semastream_models.spec.options import Options
-from semastream_models.spec.reading import describe_reading, evaluate
+from semastream_models.spec.reading import Reader, describe_reading, evaluate
 from semastream_models.spec.rows import Rows
 from semastream_models.spec.transforms.base import Input
+
+Described = dict[str, float | bool | str]
+"""An individual's traits, as the values that they were read from."""
 
 
 class Traits:
@@ -17,6 +21,7 @@ class Traits:
 
     def __init__(self, design: Design, options: Options, defaults: Mapping[Input, float]) -> None:
         self._program, self._limit = design.program, design.value_limit()
+        self._options = options.model_copy(update={"time_unit": "s"})
         self._inputs = [each for each in self._program.raw_columns if each.field in options.remember]
         self.fields = tuple(each.field for each in self._inputs)
         """The field of each column. One that the formula reads in two ways has two."""
@@ -51,14 +56,21 @@ class Traits:
         counts = missing[usable].sum(axis=0).tolist()
         return usable, {field: count for field, count in zip(self.fields, counts, strict=True) if count}
 
-    def describe(self, remembered: Floats) -> dict[str, float | bool | str]:
+    def read(self, described: Sequence[Described]) -> Floats:
+        """The reverse of `describe`, also for another model's traits. What is lacking or not valid here is NaN."""
+        reader, columns = Reader(self._options), []
+        for each in self._inputs:
+            values = ObjectColumn([own.get(each.field) for own in described])
+            columns.append(reader.input(each, values, self._limit, optional=True))
+            for row, own in enumerate(described if each.reading == "match" else ()):
+                columns[-1][row] = own.get(_label(each), columns[-1][row])
+        return np.column_stack(columns)
+
+    def describe(self, remembered: Floats) -> Described:
         """What is known of an individual, from a number for each column. A time is in epoch seconds."""
-        known = [
-            (each, number) for each, number in zip(self._inputs, remembered.tolist(), strict=True) if number == number
-        ]
-        return {
-            f"{each.field} is {' or '.join(each.words)}" if each.reading == "match" else each.field: describe_reading(
-                each, number
-            )
-            for each, number in known
-        }
+        known = zip(self._inputs, remembered.tolist(), strict=True)
+        return {_label(each): describe_reading(each, number) for each, number in known if number == number}
+
+
+def _label(source: Input) -> str:
+    return f"{source.field} is {' or '.join(source.words)}" if source.reading == "match" else source.field

@@ -35,9 +35,9 @@ class Attachment:
         """Drop slots from memory. As with a record, what they have added to their shard stays."""
 
     def copy_from(self, other: Self, old_slots: Ints, slots: Ints) -> None:
-        """Take on the state of a model with one shard, whose individuals now stand in `slots` and in several shards.
+        """Take on the state of a model with another count of shards, whose individuals now stand in `slots`.
 
-        By default the pages all stay with the first shard.
+        By default the first shard keeps its pages.
         """
         self.load_pages(0, other.dump_pages(0, changed_only=False))
         if (occupied := other.occupied(old_slots)).any():

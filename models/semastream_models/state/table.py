@@ -11,6 +11,8 @@ from semastream_models.state.arrays import FREE, NO_SLOT, N, State
 from semastream_models.state.attachment import Attachment
 from semastream_models.state.layout import Layouts
 
+_INDEX_BYTES = 160  # a short id, its entry in a dict, and its place in the table's own arrays
+
 
 def shards_of(ids: Sequence[str], shards: int) -> Ints:
     """Each individual's shard: the CRC-32 of the id's UTF-8, modulo the count."""
@@ -119,6 +121,14 @@ class Table(Numbers):
         self.changed[slots] = False
         self._free += slots.tolist()
 
+    def erase(self, slots: Ints) -> None:
+        """Empty some records, and leave the sums as they are."""
+        for part in self._parts:
+            part.records[slots] = 0.0
+        for attachment in self.attachments.values():
+            attachment.release(slots)
+        self.changed[slots] = True
+
     def learned_slots(self) -> Ints:
         """The slots whose records hold an event."""
         return learned_slots(self.state)
@@ -131,12 +141,17 @@ class Table(Numbers):
         return occupied
 
     @property
+    def bytes_each(self) -> int:
+        """How much memory an individual takes without attachments."""
+        return 8 * self.layouts.record.size + _INDEX_BYTES
+
+    @property
     def nbytes(self) -> int:
         """Roughly how much memory the individuals take."""
-        return len(self) * 8 * self.layouts.record.size + sum(each.nbytes for each in self.attachments.values())
+        return len(self) * self.bytes_each + sum(each.nbytes for each in self.attachments.values())
 
     def dump_records(self, slots: Ints) -> Floats:
-        return np.hstack([part.records[slots] for part in self._parts])
+        return np.hstack([part.records.take(slots, axis=0) for part in self._parts])
 
     def load_records(self, slots: Ints, stored: Floats) -> None:
         for part in self._parts:

@@ -213,7 +213,7 @@ class Guard:
         self.store.remove(list(learned), judge.slots[rows])
         return learned
 
-    def conclude(self, original: "Guard | None" = None) -> bool:
+    def conclude(self) -> bool:
         """Decide all that is open, as if the stream had ended. Returns whether that changed anything.
 
         An event whose record is not in memory stays held.
