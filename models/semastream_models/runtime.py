@@ -1,13 +1,15 @@
 """All that the service may import of the statistics, besides the public library."""
 
+from semastream_models.engine import ranking
 from semastream_models.engine.engine import Applied, Engine
+from semastream_models.engine.replica import CachedReplica, Changes, Records, Replica, batch_room
 from semastream_models.engine.saving import load, save
 from semastream_models.engine.scores.comparison import Comparison, report_comparison
-from semastream_models.engine.sharding import spread_over_shards
+from semastream_models.engine.sharding import route, spread_over_shards
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.mixed.inference import anova, report_anova
-from semastream_models.estimators.registry import KINDS, build, define
+from semastream_models.estimators.registry import KINDS, define
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
 from semastream_models.precompile import warm_up, warm_up_every_kind
@@ -20,46 +22,43 @@ from semastream_models.spec.options import Duration
 from semastream_models.spec.reading import Reader
 from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
+from semastream_models.spec.tally import Tally
 from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_id, to_time
 from semastream_models.state.arrays import (
     COUNT,
     DETAILS,
-    FREE,
+    DRIFT,
     HELD,
     HELD_REASONS,
-    INDIVIDUALS,
     LOWER,
-    NO_SLOT,
     POPULATION,
     PREDICTED,
-    SEEN,
+    TAIL,
     UPPER,
-    N,
 )
 from semastream_models.state.layout import FORMAT, Layouts
-from semastream_models.state.table import Table, shards_of
 from semastream_models.text import alphabetical, as_text, printable, table
 
 __all__ = [
     "BLOCK",
     "COUNT",
     "DETAILS",
+    "DRIFT",
     "FORMAT",
-    "FREE",
     "HELD",
     "HELD_REASONS",
-    "INDIVIDUALS",
     "KINDS",
     "LOWER",
     "MAX_FIXED",
     "MAX_VALUE",
-    "NO_SLOT",
     "POPULATION",
     "PREDICTED",
-    "SEEN",
+    "TAIL",
     "UPPER",
     "Applied",
     "Bytes",
+    "CachedReplica",
+    "Changes",
     "Column",
     "Comparison",
     "Criterion",
@@ -75,21 +74,22 @@ __all__ = [
     "Layouts",
     "Levels",
     "ModelSpec",
-    "N",
     "NumberColumn",
     "ObjectColumn",
     "Operation",
     "Reader",
+    "Records",
+    "Replica",
     "RowEncoder",
     "Rows",
     "Summary",
-    "Table",
+    "Tally",
     "ValueReason",
     "alphabetical",
     "anova",
     "as_text",
     "batch_kernel",
-    "build",
+    "batch_room",
     "chosen_values",
     "copy_block",
     "define",
@@ -99,12 +99,13 @@ __all__ = [
     "jit_inline",
     "load",
     "printable",
+    "ranking",
     "report_anova",
     "report_comparison",
     "report_description",
+    "route",
     "save",
     "select",
-    "shards_of",
     "shown",
     "spread_over_shards",
     "substitute_levels",

@@ -100,8 +100,8 @@ def _check_predictions(expected, published, problems):
 
 def _check_state(stored, counts, problems):
     stored.load_all(lambda _: None)
-    state = stored.table.state
-    found = dict(zip(stored.table.ids, state.records[:, N].tolist(), strict=False))
+    state = stored.engine.table.state
+    found = dict(zip(stored.engine.table.ids, state.records[:, N].tolist(), strict=False))
     for who in found.keys() | counts.keys():
         if found.get(who, 0) != counts[who]:
             problems.note("a record has the wrong count", stored.name, who, found.get(who), "instead of", counts[who])

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from semastream.codec.envelope import UnreadableError, decode_envelope, encode_envelope
-from semastream.codec.records import RecordCodec, Records
+from semastream.codec.records import RecordCodec
 from semastream.codec.snapshots import Snapshot
 from semastream.config import validate
 from semastream.errors import FatalError, RetriableError
@@ -19,11 +19,12 @@ from semastream.pipeline.shard_progress import ShardProgress
 from semastream.store.connection import check_eviction
 from semastream.store.owned_model import OwnedModel
 from semastream.store.redis_store import SNAPSHOT, FencedError, RedisStateStore
-from semastream.store.snapshot_reader import SnapshotReader, shards_of
+from semastream.store.snapshot_reader import SnapshotReader
 from semastream.store.snapshot_scheduler import SnapshotScheduler
 from semastream_models import Learner
-from semastream_models.runtime import Operation
+from semastream_models.runtime import Operation, Records
 from semastream_models.simulate import mixture
+from semastream_models.state.table import shards_of
 from tests.chaos.faults.redis import LossyProxy
 from tests.models.streams import assert_sums_agree, fit_numbers, stream, take
 from tests.service.samples import LINEAR
@@ -103,6 +104,51 @@ def test_a_forget_deletes_the_record_and_restores_lost_digits(own):
     owner.learn(data)
     assert_holds(owner.stored(), data, data)
     assert not owner.store.client.hexists(key, "typo")
+
+
+def test_a_forget_of_the_inner_id_finds_records_that_are_only_in_redis(own):
+    model, data = {"kind": "sema", "formula": "y ~ x + (1 | arm/id)"}, stream(2000, individuals=100)
+    owner = own(model, cache_size=20)
+    owner.learn(data)
+    owner.scheduler.save()
+    owner.model.engine.forget("7")
+    stored = owner.stored()
+    assert stored.summary()["n"] == np.count_nonzero(data["id"] != 7)
+    assert (stored.individual("7:a"), stored.individual("77:a") is None) == (None, False)
+
+
+def test_the_idle_are_found_in_redis_and_their_records_deleted(own):
+    owner = own({"kind": "sema", "formula": "y ~ x + (1 | id)", "time": "at", "expire_after": "10h"}, cache_size=50)
+    data = stream(4000) | {"id": np.arange(4000) // 2}
+    for start in range(0, 4000, 50):
+        owner.learn(take(data, slice(start, start + 50)))
+        for _ in range(4):
+            ids, before = owner.model.idle()
+            rows = owner.model.engine.spec.blank_rows(len(ids), Operation.RETIRE)
+            owner.model.engine.apply(ids, rows._replace(time=np.full(len(ids), before)))
+    stored = owner.stored()
+    assert 300 <= len(stored.table) <= 425
+    assert (stored.summary()["n"], stored.individual("0"), stored.individual("1999")["n"]) == (4000, None, 2)
+
+
+def test_a_new_model_starts_from_the_traits_that_another_remembers(own_redis):
+    old = {"formula": "y ~ age + plan + x + (1 | id)", "levels": {"plan": ["a", "b"]}, "remember": ["age", "plan"]}
+    new = {"formula": "y ~ plan + x + (1 | id)", "levels": {"plan": ["b", "a"]}, "remember": ["plan"]}
+    config = validate({"redis": {"url": own_redis.url}, "state": {"shards": 2}, "models": {"old": old, "new": new}})
+
+    def start(name):
+        owned = OwnedModel(config, name, RedisStateStore(config), Metrics(), 100)
+        owned.claim({shard: ShardProgress(0) for shard in range(2)})
+        return owned
+
+    first = start("old")
+    first.engine.apply(*Learner("sema", **old).rows([{"id": n, "age": 30, "plan": "ab"[n % 2]} for n in range(3000)]))
+    first.writer.copy({0, 1})()
+    second = start("new")
+    made = second.engine.apply(*Learner("sema", **new).rows([{"id": n, "x": 1, "y": None} for n in range(3001)]))
+    assert list(made.faults) == [3000]
+    assert [second.engine.individual(who)["traits"] for who in "01"] == [{"plan": "a"}, {"plan": "b"}]
+    second.writer.copy({0, 1})()
 
 
 def test_records_of_two_revisions_live_side_by_side(own):
@@ -212,9 +258,9 @@ def test_workers_that_began_apart_come_to_agree_on_origin_classes_and_labels(own
     [
         (b"7", lambda stored: stored[:-9] + b"\x55" + stored[-8:], "the record of '7' in the Redis key .* is corrupt"),
         (b"7", lambda stored: stored[:-8], "the record of '7' .* wrong length"),
-        (b"7", lambda stored: b"\x09" + stored[1:], "has format 9, and this release reads up to 2"),
+        (b"7", lambda stored: b"\x09" + stored[1:], "has format 9, and this release reads up to 3"),
         (SNAPSHOT, lambda stored: stored[:-1], "the snapshot of m .* is corrupt"),
-        (SNAPSHOT, lambda stored: b"\x03" + stored[1:], "has format 3"),
+        (SNAPSHOT, lambda stored: b"\x04" + stored[1:], "has format 4"),
     ],
 )
 def test_damaged_state_is_refused_by_name(own, field, damage, message):
@@ -251,7 +297,7 @@ def test_a_reader_follows_what_is_written_until_the_state_is_dropped(own):
 
 
 CODEC = RecordCodec(Learner(**LINEAR).engine.spec)
-RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).engine.estimator.record.size))
+RECORD = np.random.default_rng(0).normal(size=(1, Learner(**LINEAR).engine.table.layouts.record.size))
 damages = st.tuples(st.integers(0, 400), st.integers(0, 4), st.binary(max_size=4))
 
 

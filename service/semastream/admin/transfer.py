@@ -4,19 +4,19 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-import numpy as np
 import tomli_w
 
 from semastream.admin.stored_state import Confirm, restart_model, with_stored_levels
-from semastream.codec.records import RecordCodec, Records
+from semastream.codec.records import RecordCodec
 from semastream.codec.snapshots import Snapshot, with_checksums
 from semastream.codec.state_schema import StateSchema
 from semastream.config import Config
 from semastream.errors import FatalError
-from semastream.store.redis_store import RedisStateStore, page_field
+from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader, shard_count
+from semastream.store.snapshot_writer import fields
 from semastream_models import ModelError
-from semastream_models.runtime import Engine, load, spread_over_shards
+from semastream_models.runtime import Engine, Replica, load, spread_over_shards
 
 
 def read_model(config: Config, name: str, advance: Callable[[int], object] | None = None) -> Engine:
@@ -44,21 +44,18 @@ def import_model(config: Config, name: str, path: Path, confirm: Confirm) -> Eng
     with closing(RedisStateStore(config)) as store:
         has_state = any(store.exists(name, shard) for shard in range(config.state.shards))
         offsets = restart_model(config, name, rebuildable=False, confirm=confirm if has_state else bool)
-        codec = RecordCodec(engine.spec)
-        for shard in range(len(engine.table.sums)):
-            store.replace(name, shard, *stored_shard(engine, codec, shard, config.state.shards, offsets[shard]))
+        for shard in range(shard_count(config, name)):
+            store.replace(name, shard, *stored_shard(engine, shard, config.state.shards, offsets[shard]))
     return engine
 
 
-def stored_shard(
-    engine: Engine, codec: RecordCodec, shard: int, shards: int, offset: int
-) -> tuple[Snapshot, dict[bytes, bytes]]:
-    table, revisions = engine.table, codec.revisions_after(None)
-    slots, pages = np.flatnonzero(table.shard_of == shard), table.dump_pages(shard, changed_only=False)
-    records = codec.encode(Records(table.dump_records(slots), table.dump_attachments(slots)), revisions)
-    fields = dict(zip(map(str.encode, table.ids[slots]), records, strict=True))
-    snapshot = Snapshot.of(engine, shard, codec.schema, revisions, shards, offset, {}, {}, with_checksums({}, pages))
-    return snapshot, fields | {page_field(name): page for name, page in pages.items() if page}
+def stored_shard(engine: Engine, shard: int, shards: int, offset: int) -> tuple[Snapshot, dict[bytes, bytes]]:
+    """A shard as Redis is to hold it, from an engine that has all its records."""
+    codec, replica = RecordCodec(engine.spec), Replica(engine)
+    whole, heading = replica.whole(shard), (codec.schema, codec.revisions_after(None), shards)
+    snapshot = Snapshot.of(replica, shard, *heading, offset, {}, {}, with_checksums({}, whole.pages))
+    written = fields(codec, snapshot, whole)
+    return snapshot, {name.encode() if isinstance(name, str) else name: value for name, value in written}
 
 
 def _as_toml(name: str, engine: Engine) -> str:

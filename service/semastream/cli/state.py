@@ -40,7 +40,7 @@ def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "En
 
     engines = {name: read_model(config, name) for name in config.models}
     for name, engine in engines.items():
-        if refit and engine.estimator.refits:
+        if refit and engine.refits:
             with progress(f"Reading {name}", engine.summary()["individuals"]) as advance:
                 engines[name] = read_model(config, name, advance)
     return engines

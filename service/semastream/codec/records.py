@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -12,15 +12,7 @@ from numpy.typing import NDArray
 from semastream.codec.envelope import UnreadableError, check_format
 from semastream.codec.snapshots import Snapshot, from_bytes
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import FORMAT, Engine, Floats, Layouts, ModelSpec, select
-
-Attachments = Mapping[int, Mapping[str, bytes]]
-"""By row, for the rows that have any: each attachment's name and bytes."""
-
-
-class Records(NamedTuple):
-    numbers: Floats
-    attachments: Attachments
+from semastream_models.runtime import FORMAT, Engine, Floats, Layouts, ModelSpec, Records, Replica, select
 
 
 @cache
@@ -43,7 +35,7 @@ class RecordCodec:
 
     def __init__(self, spec: ModelSpec) -> None:
         self.schema = StateSchema.of(spec)
-        self._layouts = Engine(spec, capacity=0).table.layouts
+        self._layouts = Replica(Engine(spec, capacity=0)).layouts
         self._known = {(tuple(self.schema.level_counts), FORMAT): self._layouts}
 
     def revisions_after(self, snapshot: Snapshot | None) -> list[list[int]]:

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from semastream.codec.state_schema import StateSchema
-from semastream_models.runtime import FORMAT, SEEN, Engine, Floats
+from semastream_models.runtime import FORMAT, Floats, Replica
 
 
 class Snapshot(msgspec.Struct, frozen=True):
@@ -37,7 +37,7 @@ class Snapshot(msgspec.Struct, frozen=True):
 
     @staticmethod
     def of(
-        engine: Engine,
+        replica: Replica,
         shard: int,
         schema: StateSchema,
         revisions: list[list[int]],
@@ -47,16 +47,16 @@ class Snapshot(msgspec.Struct, frozen=True):
         gaps: Mapping[int, Collection[int]],
         pages: dict[str, int],
     ) -> "Snapshot":
-        """One of an engine's shards, as it is now."""
+        """One of a model's shards, as it is now."""
         return Snapshot(
             schema=schema,
             revisions=revisions,
             shards=shards,
             offset=offset,
-            origin=None if engine.origin is None else engine.origin.tolist(),
-            sums=to_bytes(engine.table.dump_sums()[shard]),
-            params=to_bytes(engine.table.dump_params()),
-            seen=float(engine.table.sums[:, SEEN].sum()),
+            origin=None if (origin := replica.engine.origin) is None else origin.tolist(),
+            sums=to_bytes(replica.sums()[shard]),
+            params=to_bytes(replica.params()),
+            seen=replica.seen,
             written_at=time.time(),
             last_applied_offsets=dict(last_applied_offsets),
             format=FORMAT,

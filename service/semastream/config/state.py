@@ -8,6 +8,7 @@ from pydantic import (
 )
 
 from semastream.config.section import Count, Seconds, Section
+from semastream_models.runtime import Duration
 
 
 class RedisConfig(Section):
@@ -19,7 +20,8 @@ class RedisConfig(Section):
 
 class StateConfig(Section):
     shards: Annotated[int, Field(gt=0, le=4096)] = 8
-    cache_size: Count = 100_000
+    cache_size: Count | None = None
     cache_bytes: Count = 250_000_000
+    keep_forgets: Duration = 30 * 86400
     snapshot_interval: Seconds = 2
     retention_hours: Annotated[float, Field(gt=0)] = 168

@@ -16,7 +16,8 @@ from semastream.codec.state_schema import StateSchema
 from semastream.kafka.assignment import Consumed
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.versions import LoadedVersion
-from semastream.store.snapshot_reader import shard_count, shards_of
+from semastream.store.snapshot_reader import shard_count
+from semastream_models.runtime import route
 
 _MOST_GAPS = 256
 
@@ -78,8 +79,13 @@ class BatchPacker:
         runs: list[PacketRun] = []
         too_large, limit = [], self._limits.batch_bytes
         for name, events in self._due(decoded, batch, metadata):
-            count, own = shard_count(self._config, name), sources[events.positions]
-            shards = own[:, 0] % count if events.ids is None else shards_of(events.ids, count)
+            count, spec = shard_count(self._config, name), self._config.models[name].spec
+            if events.ids is None:
+                shards = sources[events.positions, 0] % count
+            else:
+                repeated, shards = route(spec, events.ids, events.rows, count)
+                events = events if len(repeated) == len(events.ids) else events.take(repeated)
+            own = sources[events.positions]
             fitting = []
             for shard, packet in self._packers[name].pack(events, shards, own, source_ids, timestamp_of, limit, named):
                 if len(packet) <= self._limits.message_bytes:

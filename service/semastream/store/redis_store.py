@@ -5,6 +5,7 @@ A write succeeds only over the token that its writer left, and every read brings
 fenced out, a resent write is recognised, and a Redis that has lost writes is noticed before anything is read from it.
 """
 
+import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -119,14 +120,21 @@ class RedisStateStore:
             cursor, fields = self.client.hscan(self.key(model, shard), cursor, count=count)
         return cursor, records_among(fields)
 
-    def scan_all(self, model: str, shard: int) -> Iterator[dict[bytes, bytes]]:
-        """Every record of a shard, once, in slices."""
+    def scan_all(self, model: str, shard: int, count: int = 4096, *, once: bool = True) -> Iterator[dict[bytes, bytes]]:
+        """Every record of a shard, in slices. Redis may repeat one, so `once` takes memory for the ids."""
         seen: set[bytes] = set()
         cursor = None
         while cursor != 0:
-            cursor, records = self.scan(model, shard, cursor or 0, 4096)
+            cursor, records = self.scan(model, shard, cursor or 0, count)
             yield {individual: record for individual, record in records.items() if individual not in seen}
-            seen.update(records)
+            seen.update(records if once else ())
+
+    def find(self, model: str, shard: int, text: str) -> list[str]:
+        """The ids that contain a text. Redis goes through the whole shard."""
+        pattern = "*" + re.sub(r"[*?[\]\\]", r"\\\g<0>", text) + "*"
+        with self._call("scan"):
+            found = dict(self.client.hscan_iter(self.key(model, shard), pattern, count=10_000))
+        return [individual.decode(errors="replace") for individual in records_among(found)]
 
     def write(
         self,
@@ -181,13 +189,22 @@ class RedisStateStore:
 
     def replace(self, model: str, shard: int, snapshot: Snapshot, records: Mapping[bytes, bytes]) -> None:
         """Fill a shard anew. It is built under another key and renamed, so that no one can see half of it."""
-        key, fields = self.key(model, shard), iter(records.items())
         with self._call("replace"):
-            self.client.unlink(staging := f"{key}:staging")
-            while some := dict(islice(fields, 4096)):
-                self.client.hset(staging, mapping=some)
-            self.client.hset(staging, mapping={TOKEN: new_token(), SNAPSHOT: encode_envelope(snapshot)})
-            self.client.rename(staging, key)
+            self.client.rename(self._stage(model, shard, snapshot, records.items()), self.key(model, shard))
+
+    def create(self, model: str, shard: int, snapshot: Snapshot, records: Iterable[Field]) -> None:
+        """The same for a shard that has no state. Raises FencedError if it has by then."""
+        with self._call("replace"):
+            if not self.client.renamenx(self._stage(model, shard, snapshot, records), self.key(model, shard)):
+                raise FencedError(model, shard)
+
+    def _stage(self, model: str, shard: int, snapshot: Snapshot, records: Iterable[Field]) -> str:
+        self.client.unlink(staging := f"{self.key(model, shard)}:staging")
+        fields = iter(records)
+        while some := dict(islice(fields, 4096)):
+            self.client.hset(staging, mapping=some)
+        self.client.hset(staging, mapping={TOKEN: new_token(), SNAPSHOT: encode_envelope(snapshot)})
+        return staging
 
     def drop(self, model: str) -> None:
         """Delete a model's state, however many shards it has."""

@@ -1,18 +1,16 @@
 """A model as its snapshots have it. Nothing here writes to Redis."""
 
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from semastream.codec.envelope import UnreadableError
-from semastream.codec.records import RecordCodec, Records
-from semastream.codec.snapshots import Snapshot, from_bytes, with_checksums
+from semastream.codec.records import RecordCodec
+from semastream.codec.snapshots import Snapshot, with_checksums
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
-from semastream_models.runtime import FREE, NO_SLOT, SEEN, Engine, Floats, Ints, select, shards_of, shown
-
-__all__ = ["SnapshotReader", "shard_count", "shards_of"]
+from semastream_models.runtime import Engine, Floats, Ints, Records, Replica, select, shown
 
 
 def shard_count(config: Config, name: str) -> int:
@@ -27,19 +25,19 @@ class SnapshotReader:
         spec = config.models[name].spec
         self.name = name
         self.engine = Engine(spec, shard_count(config, name), capacity)
-        self.table = self.engine.table
+        self.replica = Replica(self.engine)
         self.codec = RecordCodec(spec)
         self._store = store
         self._shards = config.state.shards
-        self._pages: list[dict[str, int]] = [{} for _ in self.table.sums]
+        self._pages: list[dict[str, int]] = [{} for _ in range(self.replica.shard_count)]
+        self._page_tokens: dict[int, bytes] = {}
         self.headers = self.read_headers()
         """As they were when the reader was made, or last refreshed."""
         self._load_snapshots()
 
     def _load_snapshots(self) -> None:
         snapshots = {shard: each.snapshot for shard, each in enumerate(self.headers) if each.snapshot}
-        origins = {tuple(snapshot.origin) for snapshot in snapshots.values() if snapshot.origin}
-        if len(origins) > 1:
+        if len(origins := _origins(self.headers)) > 1:
             raise FatalError(
                 f"the shards of {self.name} in Redis come from different runs: their origins differ. {WAYS_BACK}"
             )
@@ -47,23 +45,20 @@ class SnapshotReader:
             self.require_origin(np.array(origins.pop()))
         for shard, snapshot in snapshots.items():
             self._load_shard(shard, snapshot)
+        self._page_tokens = {shard: each.token for shard, each in enumerate(self.headers)}
         if self.engine.origin is not None:
-            if not (self.engine.estimator.frozen and getattr(self.engine.spec.options, "start", None)):
-                self.table.load_params(self.codec.params(max(snapshots.values(), key=lambda each: each.seen)))
-            self.engine.solve()
+            self.replica.load_params(self.codec.params(max(snapshots.values(), key=lambda each: each.seen)))
 
     def refresh(self) -> bool:
         """Drop the records and all changes, and catch up with Redis. False if the state was reset or lost meanwhile."""
-        table, headers = self.table, self.read_headers()
+        headers, changed = self.read_headers(), False
         if any(old.snapshot and not new.snapshot for old, new in zip(self.headers, headers, strict=True)):
             return False
-        origins = {tuple(each.snapshot.origin) for each in headers if each.snapshot and each.snapshot.origin}
-        if origins != (set() if self.engine.origin is None else {tuple(self.engine.origin)}):
+        if _origins(headers) != (set() if self.engine.origin is None else {tuple(self.engine.origin)}):
             return False
-        changed = bool(table.changed.any())
-        table.release(np.flatnonzero(table.shard_of != FREE))
+        self.replica.unload()
         for shard, checksums in enumerate(self._pages):
-            if pages := table.dump_pages(shard, changed_only=True):
+            if pages := self.replica.changed_pages(shard):
                 checksums |= dict.fromkeys(pages, -1)
                 changed = True
         if changed or [each.token for each in headers] != [each.token for each in self.headers]:
@@ -73,7 +68,7 @@ class SnapshotReader:
 
     def read_headers(self) -> list[ShardHeader]:
         """Read the snapshots, and refuse those that do not fit the config."""
-        headers = self._store.snapshots(self.name, len(self.table.sums))
+        headers = self._store.snapshots(self.name, self.replica.shard_count)
         return [each._replace(snapshot=self._checked(each.snapshot)) for each in headers]
 
     def _checked(self, snapshot: Snapshot | None) -> Snapshot | None:
@@ -82,23 +77,23 @@ class SnapshotReader:
         if snapshot.shards != self._shards:
             raise FatalError(
                 f"state.shards is {self._shards}, but the stored state has {snapshot.shards} shards. "
-                "The count is fixed for the life of a deployment: put it back, or choose a new `name`."
+                "Put it back, or stop the workers and run `semastream reshard`."
             )
         if snapshot.schema != self.codec.schema:
-            if snapshot.origin is None and not from_bytes(snapshot.sums)[SEEN] and not snapshot.pages:
+            if snapshot.origin is None and not snapshot.seen and not snapshot.pages:
                 return None
             self.codec.schema.require_grown_from(snapshot.schema, self.name)
         return snapshot
 
     def follow(self, headers: Sequence[ShardHeader], *, skip: Container[int]) -> None:
         """Take in newer snapshots of all shards but some, and solve the parameters again if they differ."""
-        before = self.table.sums.copy()
+        before = self.replica.sums()
         for shard, (_, snapshot) in enumerate(headers):
             if shard not in skip and snapshot:
                 if snapshot.origin:
                     self.require_origin(np.array(snapshot.origin))
                 self._load_shard(shard, snapshot)
-        if not np.array_equal(before, self.table.sums):
+        if not np.array_equal(before, self.replica.sums()):
             self.engine.solve()
 
     def require_origin(self, origin: Floats) -> None:
@@ -108,15 +103,15 @@ class SnapshotReader:
             raise RetriableError(f"another worker has given {self.name} another origin, after Redis lost the first")
 
     def _load_shard(self, shard: int, snapshot: Snapshot) -> None:
-        self.table.load_sums(shard, self.codec.sums(snapshot))
+        self.replica.load_sums(shard, self.codec.sums(snapshot))
         self._load_pages(shard, snapshot)
 
     def _load_pages(self, shard: int, snapshot: Snapshot) -> None:
-        """Those that have changed. A page that is newer than the snapshot is read again next time."""
+        """Those that have changed. One that is newer than the snapshot is read again next time."""
         known = self._pages[shard]
         if changed := [name for name in known | snapshot.pages if known.get(name) != snapshot.pages.get(name)]:
             pages = self._store.read_pages(self.name, shard, changed)
-            self.table.load_pages(shard, pages)
+            self.replica.load_pages(shard, pages)
             self._pages[shard] = with_checksums(known, pages)
 
     @property
@@ -126,20 +121,20 @@ class SnapshotReader:
 
     def load(self, ids: Sequence[str]) -> None:
         """Admit those of some distinct individuals that have a record. Workers may be writing meanwhile."""
-        ids = select(ids, np.flatnonzero(self.table.find(ids) == NO_SLOT))
-        shards = self.table.shards_of(ids)
-        wanted = {shard: select(ids, np.flatnonzero(shards == shard)) for shard in np.unique(shards).tolist()}
-        for shard, (_, records) in self._store.read(self.name, wanted).items():
-            if found := {own: record for own, record in zip(wanted[shard], records, strict=True) if record is not None}:
-                self._catch_up(shard)
-                self._place(self.table.admit(list(found), shard), self._decode(shard, found, list(found.values())))
+        wanted = self.replica.absent(ids)
+        for shard, token, found, records in self.read(wanted):
+            if len(found):
+                if token != self._page_tokens[shard]:
+                    self._catch_up(shard)
+                    self._page_tokens[shard] = token
+                self.replica.load(shard, select(wanted[shard], found), records)
 
     def load_all(self, advance: Callable[[int], object]) -> None:
         """Admit every record. While workers run, this sees each record at some moment of the scan."""
-        for shard in range(len(self.table.sums)):
-            for ids, records in self.scan(shard):
+        for shard in range(self.replica.shard_count):
+            for ids, records in self.scan(shard, once=True):
                 self._catch_up(shard)
-                self._place(self.table.admit(ids, shard), records)
+                self.replica.load(shard, ids, records)
                 advance(len(ids))
 
     def _catch_up(self, shard: int) -> None:
@@ -147,28 +142,23 @@ class SnapshotReader:
         if snapshot := self._store.snapshot(self.name, shard):
             self._load_pages(shard, snapshot)
 
-    def fill(self, slots: Ints, verify: Callable[[dict[int, bytes]], None]) -> None:
-        """Read the records, if any, of slots that were just admitted. `verify` first sees the shards' tokens."""
-        shards = self.table.shard_of[slots]
-        slots_by_shard = {shard: slots[shards == shard] for shard in np.unique(shards).tolist()}
-        wanted = {shard: self.table.ids[own].tolist() for shard, own in slots_by_shard.items()}
-        replies = self._store.read(self.name, wanted)
+    def read(
+        self, ids: Mapping[int, Sequence[str]], verify: Callable[[dict[int, bytes]], object] = bool
+    ) -> Iterator[tuple[int, bytes, Ints, Records]]:
+        """For each shard: its token, which of the ids have a record, and those. `verify` first sees the tokens."""
+        replies = self._store.read(self.name, ids)
         verify({shard: token for shard, (token, _) in replies.items()})
-        for shard, (_, replied) in replies.items():
+        for shard, (token, replied) in replies.items():
             found = np.flatnonzero([record is not None for record in replied])
             stored = [record for record in replied if record is not None]
-            self._place(slots_by_shard[shard][found], self._decode(shard, select(wanted[shard], found), stored))
+            yield shard, token, found, self._decode(shard, select(ids[shard], found), stored)
 
-    def scan(self, shard: int) -> Iterator[tuple[list[str], Records]]:
-        for stored in self._store.scan_all(self.name, shard):
+    def scan(self, shard: int, *, once: bool) -> Iterator[tuple[list[str], Records]]:
+        for stored in self._store.scan_all(self.name, shard, self.replica.slice, once=once):
             ids = [individual.decode(errors="replace") for individual in stored]
             yield ids, self._decode(shard, ids, list(stored.values()))
 
-    def _place(self, slots: Ints, records: Records) -> None:
-        self.table.load_records(slots, records.numbers)
-        self.table.load_attachments(slots, records.attachments)
-
-    def _decode(self, shard: int, ids: Iterable[str], stored: Sequence[bytes]) -> Records:
+    def _decode(self, shard: int, ids: Sequence[str], stored: Sequence[bytes]) -> Records:
         revisions = self.codec.revisions_after(self.headers[shard].snapshot)
         try:
             return self.codec.decode(stored, revisions)
@@ -177,3 +167,7 @@ class SnapshotReader:
                 with self._store.reading(f"the record of {shown(individual)}", self.name, shard):
                     self.codec.decode([record], revisions)
             raise
+
+
+def _origins(headers: Sequence[ShardHeader]) -> set[tuple[float, ...]]:
+    return {tuple(each.snapshot.origin) for each in headers if each.snapshot and each.snapshot.origin}

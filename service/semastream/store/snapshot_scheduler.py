@@ -24,7 +24,7 @@ class SnapshotScheduler:
         """`last_commit` gives the commit that covers all that is in memory. A snapshot is written only after it."""
         self._models, self._interval, self._last_commit = models, interval, last_commit
         self._clock = clock
-        self._shards = sorted({shard for model in models for shard in model.writer.shards})
+        self._shards = sorted({shard for model in models for shard in model.shards})
         self._executor = ThreadPoolExecutor(1, "snapshot")
         self._write: Future[None] | None = None
         self._began = self._synced_at = self._clock()
@@ -41,16 +41,15 @@ class SnapshotScheduler:
         if self._write is not None and self._write.done():
             self._await_write()
         for model in self._models:
-            model.sweep_uncached()
-            model.repair_sums()
+            model.maintain()
         doubled = any(
             2 * shared < model.seen < _YOUNG for model, shared in zip(self._models, self._shared, strict=True)
         )
-        if crowded := [shard for model in self._models for shard in model.crowded_shards()]:
+        if crowded := [shard for model in self._models for shard in model.replica.crowded_shards()]:
             self._await_write()
         if self._write is None and (due := self._shards if doubled else crowded + self._due(now)):
             self._start(due)
-        while not all([model.evict() for model in self._models]):  # noqa: C419 - every model must evict
+        while not all([model.replica.evict() for model in self._models]):  # noqa: C419 - every model must evict
             if self._write is None:
                 self._start(self._shards)
             self._await_write()
