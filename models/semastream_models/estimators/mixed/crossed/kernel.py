@@ -147,12 +147,13 @@ class Crossed(Kernel):
 
     def solve(self, state: State) -> None:
         if self.cells.levels.arrays.used.any():
-            self._solver.solve(self._sums(state), self.cells.levels, _now(state), self._params(state.params))
+            params = self._params(state.params)
+            self._solver.solve(self._sums(state), self.cells.levels, _now(state), params, alone=_is_alone(state))
 
     def follow_up(self, state: State, before: Fit) -> None:
         if self.decay.rate or (events := state.sums[:, N].sum()) > _YOUNG:
             return
-        for _ in range(_MAX_PASSES if events >= _NEWBORN else 1):
+        for _ in range(_MAX_PASSES if events >= _NEWBORN and _is_alone(state) else 1):
             before = self.current(state.params.copy())
             self.sweep(state, learned_slots(state))
             self.solve(state)
@@ -229,6 +230,11 @@ def _codes(names: list[str]) -> Ints:
     """A number for each name, the same for equal ones."""
     numbers = {name: at for at, name in enumerate(names)}
     return np.fromiter(map(numbers.__getitem__, names), np.int64, len(names))
+
+
+def _is_alone(state: State) -> bool:
+    """Whether it is certain that no other worker has records."""
+    return len(state.sums) == 1 or len(learned_slots(state)) == state.sums[:, INDIVIDUALS].sum()
 
 
 def _now(state: State) -> float:

@@ -24,8 +24,8 @@ Blocks = dict[str, Floats]
 
 # Factors compete for the same variance, so each takes only a part of its own step.
 _DAMPING = 0.6
-# A shift is damped where its curvature is a smaller share than this of what the levels' sums say of their mean.
-# The individuals then absorb none of it, and backfitting alone corrects it in a pass.
+# A shift is damped where its curvature is a smaller share than this of ΣA, what the levels say of their mean: the
+# individuals then absorb none of it. Workers that each solve for it would overshoot, so they measure by the larger ΣD.
 _SLOW_SHIFT = 0.1
 _MAX_SHIFT = 10.0  # in units of a column's root mean square
 # The prior on each Γ has lost three quarters of its strength after so many events.
@@ -102,12 +102,14 @@ class Solver:
             squares = events * (1.0 + math.log(2 * math.pi * max(squares / events, 1e-300)))
         return float(sums["constant"][0] - 0.5 * (sums["fit"][0] + params["log_determinant"][0] + squares))
 
-    def solve(self, sums: Blocks, levels: LevelTable, now: float, params: Blocks) -> None:
+    def solve(self, sums: Blocks, levels: LevelTable, now: float, params: Blocks, *, alone: bool) -> None:
+        """`alone` says that no other worker renews records."""
         others = [
             LevelSums.of(*levels.sums(factor, levels.learned(factor), now), self.root(params)[own, own])
             for factor, own in enumerate(self._factors[1:], start=1)
         ]
         self._eliminate_levels(sums, others, params)
+        self._store_shift(unpack(sums["gram"]), others, params, alone=alone)
         fit = self.latest(sums, params, cautious=True)
         if not self._gaussian:
             fit = fit._replace(beta=rules.limit_step(self.current(params), fit.beta, params["unseen"], sums["powers"]))
@@ -128,7 +130,6 @@ class Solver:
         params["h"][:] = pack(h)
         params["levels"][:] = [len(other.d) for other in others]
         params["log_determinant"][0] = sum(np.log(other.determinant).sum() for other in others)
-        self._store_shift(h, unpack(sums["gram"]), others, params)
 
     def _basis(self, params: Blocks) -> Floats:
         """For each column of the span, its weights in the span once the shifts have been solved for."""
@@ -140,12 +141,12 @@ class Solver:
         basis = self._basis(params)
         return basis.T @ unpack(params["h"]) @ basis
 
-    def _store_shift(self, h: Floats, gram: Floats, others: Sequence[LevelSums], params: Blocks) -> None:
+    def _store_shift(self, gram: Floats, others: Sequence[LevelSums], params: Blocks, *, alone: bool) -> None:
         """Eliminate the shifts from h, along the directions in which their curvature is clearly positive."""
-        total, start = np.zeros((self._layout.shifts,) * 2), 0
+        h, total, start = unpack(params["h"]), np.zeros((self._layout.shifts,) * 2), 0
         for other in others:
             own = slice(start, start := start + other.d.shape[1])
-            total[own, own] = (other.d - _times(other.d, _times(other.p, other.d))).sum(axis=0)
+            total[own, own] = (other.d - alone * _times(other.d, _times(other.p, other.d))).sum(axis=0)
         white = whitener(total)
         values, vectors = np.linalg.eigh(white.T @ h[self._shifts, self._shifts] @ white)
         values, vectors = values.clip(min=0.0), white @ vectors
