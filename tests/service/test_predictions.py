@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semastream.codec.predictions import encode
-from semastream.codec.rendering import Cells, render_rows
+from semastream.codec.rendering import Varying, render_rows
 from semastream_models import Learner
 from semastream_models.runtime import DETAILS, HELD
 
@@ -57,4 +57,4 @@ def test_no_rows_give_no_predictions(model):
 
 def test_a_short_column_is_refused():
     with pytest.raises(IndexError, match="too few cells"):
-        render_rows([b"a", Cells(b"1,2", b",")], 3)
+        render_rows([b"a", Varying(b"1,2", b",")], 3)

@@ -9,20 +9,23 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from semastream.codec.rendering import Cells, render_rows
+from semastream.codec.rendering import Varying, render_rows
 from semastream_models.runtime import (
     COUNT,
     DETAILS,
+    DRIFT,
     HELD,
     HELD_REASONS,
     LOWER,
     POPULATION,
     PREDICTED,
+    TAIL,
     UPPER,
     Engine,
     Family,
     Floats,
     Ints,
+    Rows,
     select,
 )
 
@@ -38,22 +41,24 @@ def columns(
     name: str,
     model: Engine,
     ids: list[str] | None,
-    observed: Floats,
+    rows: Rows | Floats,
     out: Floats,
     source: Source,
     groups: NDArray[np.object_] | None = None,
+    *,
+    version: int | None = None,
 ) -> dict[str, Any]:
     """The fields of every prediction, nested as in its JSON. Each is a constant, or a list or an array over the rows.
 
-    `groups` holds the levels of the grouping factors besides the individual, as in `Rows`.
+    `version` is that of the deployment's models, if there is a deployment.
     """
-    fields: dict[str, Any] = {"model": name, "id": ids, "n": out[:, COUNT].astype(np.int64), "observed": observed}
-    fields |= zip(_ESTIMATES, out[:, PREDICTED:HELD].T, strict=True)
-    details, others = np.hsplit(out[:, DETAILS:], [len(model.details)])
-    listed = model.details_key == "membership"
-    fields[model.details_key] = details if listed else dict(zip(model.details, details.T, strict=True))
-    if groups is not None and groups.shape[1]:
-        fields["groups"] = _groups(model, groups, others)
+    if not isinstance(rows, Rows):
+        blank = Rows.blank(len(rows), 0)
+        rows = blank._replace(y=rows, groups=blank.groups if groups is None else groups)
+    chosen = model.spec.options.fields
+    fields: dict[str, Any] = {"model": name, "id": ids}
+    for field in _usual_fields(model) if chosen is None else chosen:
+        fields[field] = version if field == "version" else _column(field, model, rows, out)
     return fields | ({"source": source} if source else {})
 
 
@@ -66,19 +71,51 @@ def encode(
     name: str,
     model: Engine,
     ids: list[str] | None,
-    observed: Floats,
+    rows: Rows | Floats,
     out: Floats,
     source: Source,
     passthrough: Sequence[bytes] | None = None,
     groups: NDArray[np.object_] | None = None,
+    *,
+    version: int | None = None,
 ) -> list[bytes]:
-    """One JSON object for each row of a model's output. A response that is NaN becomes null."""
-    *parts, closing = _parts(columns(name, model, ids, observed, out, source, groups))
+    """One JSON object for each row of a model's output. NaN, as for a missing response, becomes null."""
+    *parts, closing = _parts(columns(name, model, ids, rows, out, source, groups, version=version))
     if out[:, HELD].any():
-        parts.append(Cells("\n".join(f',"held":"{each}"' if each else "" for each in held_reasons(out)).encode()))
+        parts.append(Varying("\n".join(f',"held":"{each}"' if each else "" for each in held_reasons(out)).encode()))
     if passthrough is not None:
-        parts.append(Cells(b"\n".join([b"," + each[1:-1] if len(each) > 2 else b"" for each in passthrough])))
+        parts.append(Varying(b"\n".join([b"," + each[1:-1] if len(each) > 2 else b"" for each in passthrough])))
     return render_rows([*parts, closing], len(out))
+
+
+def _usual_fields(model: Engine) -> list[str]:
+    spec = model.spec
+    own = {"drift": spec.options.drift, "probabilities": spec.family.levels, "groups": spec.design.factors[1:]}
+    return ["n", "observed", *_ESTIMATES, model.details_key, *(field for field, present in own.items() if present)]
+
+
+def _column(field: str, model: Engine, rows: Rows, out: Floats) -> Any:
+    details = out[:, DETAILS : DETAILS + len(model.details)]
+    match field:
+        case "n":
+            return out[:, COUNT].astype(np.int64)
+        case "observed":
+            return rows.y
+        case "effects":
+            return dict(zip(model.details, details.T, strict=True))
+        case "membership":
+            return details
+        case "groups":
+            return _groups(model, rows.groups, out[:, DETAILS + len(model.details) :])
+        case "probabilities":
+            return out[:, out.shape[1] - len(model.spec.family.levels) :]
+        case "drift":
+            return out[:, DRIFT]
+        case "tail":
+            return np.where(np.isnan(rows.y), np.nan, out[:, TAIL])
+        case "time":
+            return rows.time if model.spec.options.time else np.where(rows.timestamp, rows.timestamp, np.nan)
+    return out[:, PREDICTED + _ESTIMATES.index(field)]
 
 
 def _groups(model: Engine, levels: NDArray[np.object_], out: Floats) -> dict[str, Any]:
@@ -93,15 +130,15 @@ def _groups(model: Engine, levels: NDArray[np.object_], out: Floats) -> dict[str
     }
 
 
-def _parts(value: Any) -> Iterator[bytes | Cells]:
+def _parts(value: Any) -> Iterator[bytes | Varying]:
     """The JSON of a value in which lists and arrays stand for columns."""
     if isinstance(value, list):
-        yield Cells(_encoder.encode_lines(value))
+        yield Varying(_encoder.encode_lines(value))
     elif isinstance(value, np.ndarray) and value.ndim == 2:
         # A list for each row. The classes that are not in use come last, and are NaN.
-        yield Cells(_dump(value)[1:-1].replace(b",null", b"").replace(b"],", b"]\n"))
+        yield Varying(_dump(value)[1:-1].replace(b",null", b"").replace(b"],", b"]\n"))
     elif isinstance(value, np.ndarray):
-        yield Cells(memoryview(_dump(value))[1:-1], b",")
+        yield Varying(memoryview(_dump(value))[1:-1], b",")
     elif isinstance(value, dict) and value:
         for at, (key, inner) in enumerate(value.items()):
             yield (b"," if at else b"{") + _encoder.encode(key) + b":"

@@ -10,17 +10,17 @@ from semastream_models.runtime import BLOCK, Bytes, Flags, Ints, batch_kernel, c
 _NEWLINE = ord("\n")
 
 
-class Cells(NamedTuple):
+class Varying(NamedTuple):
     """A part that differs from text to text: one cell for each, with a delimiter between them."""
 
     text: bytes | memoryview
     delimiter: bytes = b"\n"
 
 
-def render_rows(parts: Sequence[bytes | Cells], count: int) -> list[bytes]:
+def render_rows(parts: Sequence[bytes | Varying], count: int) -> list[bytes]:
     """So many texts, each of all the parts in order. No cell or fixed part may hold a newline."""
-    varying = np.array([isinstance(part, Cells) for part in parts])
-    cells = [part if isinstance(part, Cells) else Cells(part) for part in parts]
+    varying = np.array([isinstance(part, Varying) for part in parts])
+    cells = [part if isinstance(part, Varying) else Varying(part) for part in parts]
     text = np.frombuffer(b"".join([*(piece for each in cells for piece in each), bytes(BLOCK)]), np.uint8)
     lengths = np.array([len(each.text) + 1 for each in cells])
     ends = lengths.cumsum()
