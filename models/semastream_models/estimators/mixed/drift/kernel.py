@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semastream_models.estimators.base import Belief, Criterion, affordable_sweeps
+from semastream_models.estimators.base import Belief, Criterion, affordable_sweeps, require_finite
 from semastream_models.estimators.mixed.drift.layout import (
     COUNTS,
     OFFSET,
@@ -95,6 +95,7 @@ class DriftKernel(Kernel):
         return params
 
     def _write(self, theta: Floats, sums: Sums, prior: Prior, params: Floats, *, counts: bool = True) -> None:
+        require_finite(theta)
         parts, chart = self._params(params), self._chart
         parts.setting[:], parts.phi[:] = chart.setting(theta, counts=counts), pack(chart.phi(theta))
         parts.covariance[:] = pack(chart.covariance(sums, prior))
