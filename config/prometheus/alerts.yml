@@ -99,3 +99,67 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: Over 1% of the events of {{ $labels.model }} are held back for an implausible {{ $labels.reason }}.
+
+      - alert: SemastreamJumpBelieved
+        expr: |
+          sum by (job, model) (increase(semastream_believed_jumps_total[1h])) > 0
+          or sum by (job, model) (semastream_believed_jumps_total unless semastream_believed_jumps_total offset 1h) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.model }} has taken a lasting jump in its data for real, and learned the events that it held."
+
+      - alert: SemastreamModelSetAside
+        expr: max by (job, model) (semastream_model_set_aside) == 1
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.model }} has failed, and makes no predictions. The log has the cause."
+
+      - alert: SemastreamSolveFailed
+        expr: |
+          sum by (job, model) (increase(semastream_failed_solves_total[1h])) > 0
+          or sum by (job, model) (semastream_failed_solves_total unless semastream_failed_solves_total offset 1h) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: The parameters of {{ $labels.model }} could not be solved, so it has kept the last good ones.
+
+      - alert: SemastreamModelWarning
+        expr: |
+          max by (job, model, code) (
+            semastream_warning{code=~"drifting|poor_coverage|miscalibrated|overdispersed|short_half_life"}
+          )
+        for: 30m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.model }} has the warning {{ $labels.code }}. `semastream summary` says what to change."
+
+      - alert: SemastreamWorseThanMovingAverage
+        expr: |
+          avg by (job, model) (semastream_recent_error{predictor="model"})
+          > avg by (job, model) (semastream_recent_error{predictor="moving_average"}) * 1.05
+        for: 30m
+        labels: { severity: ticket }
+        annotations:
+          summary: A moving average of each individual's responses predicts better than {{ $labels.model }}.
+
+      - alert: SemastreamOutcomesStopped
+        expr: |
+          sum by (job, model) (rate(semastream_requests_total[15m])) > 0
+          unless sum by (job, model) (rate(semastream_outcomes_total[15m])) > 0
+        for: 15m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.model }} gets requests but no outcomes, so it learns only its default, or nothing."
+
+      - alert: SemastreamJoinPaused
+        expr: max by (job, topic) (semastream_join_paused) == 1
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: The outcomes of {{ $labels.topic }} fill the memory that they may have. Raise state.max_outcomes.
+
+      - alert: SemastreamWindowsOverdue
+        expr: max by (job, topic) (semastream_windows_overdue_seconds) > 600
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: Requests that wait for {{ $labels.topic }} are learned over ten minutes after their window ends.

@@ -132,3 +132,75 @@ tests:
         exp_alerts:
           - exp_labels: { job: bad, severity: page }
             exp_annotations: { summary: Events expired from the input topic before they were read. }
+
+  - interval: 1m
+    input_series:
+      - { series: 'semastream_warning{job="bad", model="m", code="drifting"}', values: "1x60" }
+      - { series: 'semastream_warning{job="good", model="m", code="few_groups"}', values: "1x60" }
+      - { series: 'semastream_warning{job="good", model="m", code="drifting"}', values: "_x29 1x20" }
+      - { series: 'semastream_recent_error{job="bad", model="m", predictor="model"}', values: "1.2x60" }
+      - { series: 'semastream_recent_error{job="bad", model="m", predictor="moving_average"}', values: "1x60" }
+      - { series: 'semastream_recent_error{job="good", model="m", predictor="model"}', values: "1.02x60" }
+      - { series: 'semastream_recent_error{job="good", model="m", predictor="moving_average"}', values: "1x60" }
+      - { series: 'semastream_model_set_aside{job="bad", model="m"}', values: "1x60" }
+      - { series: 'semastream_model_set_aside{job="good", model="m"}', values: "0x60" }
+      - { series: 'semastream_failed_solves_total{job="bad", model="m"}', values: "1x60" }
+      - { series: 'semastream_failed_solves_total{job="good", model="m"}', values: "0x60" }
+      - { series: 'semastream_believed_jumps_total{job="bad", model="m"}', values: "0x20 1x40" }
+      - { series: 'semastream_believed_jumps_total{job="good", model="m"}', values: "0x60" }
+    alert_rule_test:
+      - eval_time: 45m
+        alertname: SemastreamModelWarning
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, code: drifting, severity: ticket }
+            exp_annotations: { summary: m has the warning drifting. `semastream summary` says what to change. }
+      - eval_time: 45m
+        alertname: SemastreamWorseThanMovingAverage
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: ticket }
+            exp_annotations: { summary: A moving average of each individual's responses predicts better than m. }
+      - eval_time: 45m
+        alertname: SemastreamModelSetAside
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: page }
+            exp_annotations: { summary: "m has failed, and makes no predictions. The log has the cause." }
+      - eval_time: 45m
+        alertname: SemastreamSolveFailed
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: ticket }
+            exp_annotations: { summary: "The parameters of m could not be solved, so it has kept the last good ones." }
+      - eval_time: 45m
+        alertname: SemastreamJumpBelieved
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: ticket }
+            exp_annotations:
+              summary: m has taken a lasting jump in its data for real, and learned the events that it held.
+
+  - interval: 1m
+    input_series:
+      - { series: 'semastream_requests_total{job="bad", model="m"}', values: "0+100x60" }
+      - { series: 'semastream_outcomes_total{job="bad", model="m"}', values: "0+5x10 50x50" }
+      - { series: 'semastream_requests_total{job="good", model="m"}', values: "0+100x60" }
+      - { series: 'semastream_outcomes_total{job="good", model="m"}', values: "0+1x60" }
+      - { series: 'semastream_join_paused{job="bad", topic="clicks"}', values: "1x60" }
+      - { series: 'semastream_join_paused{job="good", topic="clicks"}', values: "0x60" }
+      - { series: 'semastream_windows_overdue_seconds{job="bad", topic="clicks"}', values: "0+60x60" }
+      - { series: 'semastream_windows_overdue_seconds{job="good", topic="clicks"}', values: "5x60" }
+    alert_rule_test:
+      - eval_time: 45m
+        alertname: SemastreamOutcomesStopped
+        exp_alerts:
+          - exp_labels: { job: bad, model: m, severity: page }
+            exp_annotations: { summary: "m gets requests but no outcomes, so it learns only its default, or nothing." }
+      - eval_time: 45m
+        alertname: SemastreamJoinPaused
+        exp_alerts:
+          - exp_labels: { job: bad, topic: clicks, severity: ticket }
+            exp_annotations:
+              summary: The outcomes of clicks fill the memory that they may have. Raise state.max_outcomes.
+      - eval_time: 45m
+        alertname: SemastreamWindowsOverdue
+        exp_alerts:
+          - exp_labels: { job: bad, topic: clicks, severity: ticket }
+            exp_annotations:
+              summary: Requests that wait for clicks are learned over ten minutes after their window ends.

@@ -12,10 +12,9 @@ from matplotlib.figure import Figure
 
 from semastream.replay.readings import readings
 from semastream.replay.replay import TracePoint
-from semastream_models.runtime import KINDS
+from semastream_models.runtime import Summary
 
 _MAX_LEGEND = 20
-_SMOOTHING = 10
 
 _Series = dict[str, dict[int, float]]
 """For each line, its value at each point of the trace."""
@@ -23,15 +22,18 @@ _Series = dict[str, dict[int, float]]
 
 def draw(traces: Mapping[str, Sequence[TracePoint]], path: Path) -> None:
     """One row of panels for each model."""
-    figure = Figure(figsize=(18, 4.4 * max(len(traces), 1)), layout="constrained")
+    figure = Figure(figsize=(21, 4.4 * max(len(traces), 1)), layout="constrained")
     for row, (name, trace) in zip(
         figure.subfigures(max(len(traces), 1), squeeze=False)[:, 0], traces.items(), strict=False
     ):
         row.suptitle(f"{name}: {trace[-1].summary['formula']}", parse_math=False)
         events = np.cumsum([point.score.scored for point in trace])
-        panels = _panels(trace)
-        for axes, (title, series) in zip(row.subplots(1, len(panels)), panels.items(), strict=True):
+        panels, curve = _panels(trace), trace[-1].summary["scores"]["calibration_curve"]
+        all_axes = row.subplots(1, len(panels) + bool(curve), squeeze=False)[0]
+        for axes, (title, series) in zip(all_axes, panels.items(), strict=False):
             _panel(axes, title, series, events)
+        if curve:
+            _calibration(all_axes[-1], curve)
     figure.savefig(path, dpi=100)
 
 
@@ -42,13 +44,8 @@ def _panels(trace: Sequence[TracePoint]) -> dict[str, _Series]:
             residual = (gauge, labels) == ("variance", ("(Residual)",))
             line = " ".join(label for label in labels if label != "all") or gauge
             gauges["group_variance" if residual else gauge][line][at] = value
-        recent = [each.score for each in trace[max(at + 1 - _SMOOTHING, 0) : at + 1]]
-        if scored := sum(score.scored for score in recent):
-            gauges["error"]["individual"][at] = sum(score.error for score in recent) / scored
-            gauges["error"]["population only"][at] = sum(score.population_error for score in recent) / scored
         for key in {"prior_events", "factor", "tau2"} & point.summary.keys():
             gauges["shrinkage"][key][at] = point.summary[key]
-    error = KINDS[trace[-1].summary["kind"]].family.loss_name.capitalize()
     titles = {
         "coefficient": "Coefficients",
         "group_variance": "Variances",
@@ -56,9 +53,17 @@ def _panels(trace: Sequence[TracePoint]) -> dict[str, _Series]:
         "class_share": "Class weights",
         "shrinkage": "Shrinkage",
         "convergence": "Convergence: mean change per event",
-        "error": f"{error}, predicting before learning",
+        "recent_error": f"Recent {trace[-1].summary['scores']['measure']}, predicting before learning",
     }
     return {title: gauges[gauge] for gauge, title in titles.items() if gauges[gauge]}
+
+
+def _calibration(axes: Axes, curve: Sequence[Summary]) -> None:
+    predicted, observed = ([point[mean] for point in curve] for mean in ("predicted", "observed"))
+    axes.plot(predicted, predicted, "--", color="gray", linewidth=1)
+    axes.plot(predicted, observed, "o-", linewidth=1.2)
+    axes.set(title="Calibration of the recent predictions", xlabel="predicted", ylabel="observed")
+    axes.grid(alpha=0.3)
 
 
 def _panel(axes: Axes, title: str, series: _Series, events: np.ndarray[Any, Any]) -> None:

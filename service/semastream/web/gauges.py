@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from semastream.metrics import MODEL_GAUGES
 from semastream.pipeline.updater import Updater
-from semastream.replay.readings import readings
+from semastream.replay.readings import MODEL_GAUGES, readings
 
 
 class ModelGauges(Collector):
