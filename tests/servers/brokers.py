@@ -12,7 +12,7 @@ from tests.servers import kafka
 from tests.servers.process import free_port, wait_for
 from tests.servers.redis import Redis
 
-KAFKA_IMAGE = "apache/kafka:4.1.1"
+KAFKA_IMAGE = f"apache/kafka:{kafka.VERSION}"
 REDIS_IMAGE = "redis:7.4-alpine"
 
 

@@ -11,6 +11,7 @@ from confluent_kafka.admin import AdminClient
 
 from tests.servers.process import Process, Unavailable, free_port
 
+VERSION = "4.1.1"
 _POM = Path(__file__).with_name("pom.xml")
 # Those of Kafka's own start script.
 _JVM_OPTIONS = (
@@ -44,17 +45,17 @@ def has_java():
     return bool(shutil.which("java") and shutil.which("mvn"))
 
 
-def java(main, *arguments, light=False):
+def java(main, *arguments, light=False, version=VERSION):
     """The command that runs one of Kafka's classes. The jars are fetched the first time."""
     if not has_java():
         raise Unavailable("to run real Kafka, install Docker, or Java 17 and Maven")
-    jars = _POM.parents[2] / ".cache" / f"kafka-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
+    jars = _POM.parents[2] / ".cache" / f"kafka-{version}-{hashlib.sha256(_POM.read_bytes()).hexdigest()[:12]}"
     with _POM.open() as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # against other processes that run tests
         if not jars.exists():
             partial = jars.with_suffix(".partial")
             fetch = ["mvn", "-q", "-B", "-f", _POM, "dependency:copy-dependencies", "-DincludeScope=runtime"]
-            subprocess.run([*fetch, f"-DoutputDirectory={partial}"], check=True)
+            subprocess.run([*fetch, f"-Dkafka.version={version}", f"-DoutputDirectory={partial}"], check=True)
             partial.rename(jars)
     logging = [f"-Dorg.slf4j.simpleLogger.{key}={value}" for key, value in _LOGGING.items()]
     return ["java", *(_LIGHT_JVM_OPTIONS if light else _JVM_OPTIONS), *logging, "-cp", f"{jars}/*", main, *arguments]
@@ -70,7 +71,7 @@ def answers(address):
 class Kafka(Process):
     """One node that is both broker and controller. A `light` one starts sooner and takes less, but is slower."""
 
-    def __init__(self, folder, port=None, listeners=None, settings=None, *, light=False):
+    def __init__(self, folder, port=None, listeners=None, settings=None, *, light=False, version=VERSION):
         """`listeners` gives the ports of further listeners, by security protocol. A setting of None is left out."""
         ports = {"PLAINTEXT": port or free_port(), **(listeners or {})}
         self.address, controller = f"127.0.0.1:{ports['PLAINTEXT']}", f"127.0.0.1:{free_port()}"
@@ -89,9 +90,11 @@ class Kafka(Process):
         }
         properties = folder / "kafka.properties"
         properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items() if value is not None))
-        formatting = java("kafka.tools.StorageTool", "format", "-t", _CLUSTER_ID, "-c", properties, light=True)
+        formatting = java(
+            "kafka.tools.StorageTool", "format", "-t", _CLUSTER_ID, "-c", properties, light=True, version=version
+        )
         subprocess.run(formatting, check=True, capture_output=True)
-        super().__init__(java("kafka.Kafka", properties, light=light), folder / "kafka.log")
+        super().__init__(java("kafka.Kafka", properties, light=light, version=version), folder / "kafka.log")
 
     def answers(self):
         return answers(self.address)

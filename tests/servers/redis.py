@@ -38,7 +38,7 @@ class Sentinel(Redis):
         super().__init__(folder, "--sentinel", valkey=valkey)
         watch = f"monitor main 127.0.0.1 {primary.port} 1"
         own = [
-            f"sentinel {line}" for line in (watch, "down-after-milliseconds main 1000", "failover-timeout main 4000")
+            f"sentinel {line}" for line in (watch, "down-after-milliseconds main 4000", "failover-timeout main 8000")
         ]
         (settings := self.log.with_name("sentinel.conf")).write_text("\n".join([*own, *lines]))
         self.command.insert(1, str(settings))
