@@ -10,7 +10,8 @@ from semastream_models.spec.rows import Rows
 def warm_up(spec: ModelSpec, *, refit: bool = False) -> None:
     """Run every kernel of a model once. What is compiled serves all models of its kind and method."""
     engine, rows = Engine(spec), Rows.blank(6, len(spec.design.variables), len(spec.design.factors[1:]))
-    rows.y[:] = 0.0, 1.0, 1.0, 0.0, 1.0, 0.0
+    low, high = spec.family.domain.examples
+    rows.y[:] = low, high, high, low, high, low
     rows.values[1:] = 1.0
     ids = None if spec.id_field is None else ["b", "a", "a", "b", "b", "a"]
     engine.apply(ids, rows)
@@ -26,11 +27,18 @@ def warm_up(spec: ModelSpec, *, refit: bool = False) -> None:
         engine.recompute_sums(0)
 
 
+def examples() -> dict[str, ModelSpec]:
+    """A model for each set of kernels, by name. The paper's conditions share those of `smart-scale`."""
+    scenarios = {name: make for name, make in SCENARIOS.items() if not name.startswith("sema-")}
+    return {name: define(**make(individuals=2).model) for name, make in scenarios.items()} | {
+        "paper": define("sema", "y ~ (1 | id)", method="paper"),
+        "traits": define("sema", "y ~ x + (1 | id)", remember=["x"]),
+    }
+
+
 def warm_up_every_kind() -> None:
-    for scenario in SCENARIOS.values():
-        warm_up(define(**scenario(individuals=2).model), refit=True)
-    warm_up(define("sema", "y ~ (1 | id)", method="paper"))
-    warm_up(define("sema", "y ~ x + (1 | id)", remember=["x"]))
+    for spec in examples().values():
+        warm_up(spec, refit=True)
 
 
 if __name__ == "__main__":
