@@ -71,6 +71,11 @@ def test_a_table_of_individuals_only_sets_and_clears_traits(remember):
     assert [(each.position, each.reason) for each in decoded.rejections] == [(5, "unknown_level")]
 
 
+def test_a_forget_with_only_the_inner_id_reaches_a_nested_model():
+    decoded = decode(b'{"_op": "forget", "id": "p7"}', m={"formula": "y ~ (1 | school/id)"})
+    assert (decoded.events["m"].rows.forget.tolist(), decoded.rejections) == ([True], [])
+
+
 def test_a_removed_model_gets_forgets_and_refuses_nothing():
     old = validate({"models": {"old": {"formula": "y ~ (1 | who)"}}}).models
     sent = [payload(who=1), b'{"_op": "forget", "who": 1}', payload(_op="forget", who=[])]

@@ -22,6 +22,12 @@ def replay(
     formula: options.OptionalFormulaText = None,
     *,
     model: options.ModelFlags,
+    outcomes: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE", help="The outcomes that FILE's requests wait for. For several topics, TOPIC=FILE."
+        ),
+    ] = None,
     refit: options.Refit = None,
     describe: options.Describe = False,
     anova: options.Anova = False,
@@ -39,17 +45,20 @@ def replay(
         raise FatalError("--plot needs the plot extra: pip install '.[plot]' in the checkout")
     if group is not None and effects is None:
         raise FatalError("--group goes with --effects")
-    _check_outputs(filter(None, (file, config)), filter(None, (predictions, effects, plot)))
+    later = (Path(name) for each in outcomes or () for name in (each, each.partition("=")[2]) if name)
+    _check_outputs(filter(None, (file, config, *later)), filter(None, (predictions, effects, plot)))
     piped = any(path and path.exists() and not path.is_file() for path in (predictions, effects))
     with nullcontext() if piped else uncompiled_if_small(file), activity("Starting") as doing:
         from semastream.files.job import Job
         from semastream.files.outputs import check_effects, write_effects
         from semastream.replay.fits import file_fits
+        from semastream.replay.outcomes import open_outcomes
         from semastream.replay.prediction_files import prediction_writer
         from semastream.replay.replay import Replay
 
         job = Job.open(file, model.settings(config, formula), doing.stage("Surveying"), **notation._asdict())
-        run = Replay(job, refit=refit is not None, tracing=plot is not None)
+        labels = open_outcomes(outcomes or (), job.config, **notation._asdict())
+        run = Replay(job, refit=refit is not None, tracing=plot is not None, outcomes=labels)
         if effects is not None:
             check_effects(effects, run.engines, group)
         with prediction_writer(predictions, job.config.models) if predictions else nullcontext() as write:
@@ -60,8 +69,13 @@ def replay(
             doing.stage("Writing the effects")
             write_effects(effects, run.engines, group)
     show_rejected(job)
+    for each in labels.values():
+        if each.rejected.reasons:
+            complain(each.rejected.report(f" of {each.path}"))
     job.require_usable_rows()
-    show_fits(fits, {"rejected": job.rejected.reasons.total()}, as_json=as_json)
+    show_fits(
+        fits, {"rejected": sum(each.rejected.reasons.total() for each in (job, *labels.values()))}, as_json=as_json
+    )
     if plot is not None:
         from semastream.replay.plot import draw
 
@@ -100,7 +114,7 @@ def send(
         count = job.count_rows(doing.stage("Checking"))
         send_file(job, doing.stage("Sending"))
     show_rejected(job)
-    say(f"Sent {count} events to {loaded.kafka.input_topic}.")
+    say(f"Sent {count} events to {loaded.kafka.input_topics[0]}.")
 
 
 @options.with_flags
@@ -121,12 +135,20 @@ def init(
         raise FatalError(f"{output} exists already: remove it, or choose another name with --output")
     with uncompiled_if_small(file), activity("Starting") as doing:
         from semastream.files.job import Job
-        from semastream.files.new_config import config_text
+        from semastream.replay.new_config import choose_drift, config_text
 
-        job = Job.open(file, model.settings(None, formula), doing.stage("Surveying"), **notation._asdict())
+        def open_with(time: str | None) -> Job:
+            settings = model._replace(time=time).settings(None, formula)
+            return Job.open(file, settings, doing.stage("Surveying"), **notation._asdict())
+
+        job = open_with(model.time)
         job.check_rows(doing.stage("Checking"))
+        doing.stage("Trying drift")
+        verdicts = choose_drift(job, open_with) if job.is_usable else []
     show_rejected(job)
     job.require_usable_rows()
+    for verdict in verdicts:
+        complain(verdict)
     text = config_text(job, kafka, redis)
     if str(output) == "-":
         print(text, end="")

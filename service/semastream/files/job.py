@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,14 +21,15 @@ from semastream.files.completion import Draft, candidates
 from semastream.files.json_lines import JsonLines
 from semastream.files.notation import Notation
 from semastream.files.reading import Reading
-from semastream.files.rejections import Rejected, RejectedRow
+from semastream.files.rejections import Rejected
 from semastream.files.source import Batch, Source
-from semastream.files.survey import Report, Survey
+from semastream.files.survey import CellTally, Report, Survey
 from semastream.files.tables import Delimited
 from semastream.files.text import detect_encoding, is_parquet, open_text, parquet_files, require_pyarrow
 from semastream_models import Formula, ModelError
-from semastream_models.runtime import ModelSpec, ValueReason
+from semastream_models.runtime import Fields, ObjectColumn, ValueReason
 
+_FIRST_CELLS = 100
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
@@ -49,26 +52,28 @@ class Job:
         """By model, its settings with what was read from the file."""
         self._notes: dict[str, str] = {}
         """By subject."""
-        self._has_responses, self._duplicates = False, 0
+        self.has_responses = False
+        """Whether some row so far had one, or got one from another file."""
+        self._duplicates = 0
 
     @staticmethod
     def for_service(path: Path, config: Config, report: Report = _ignore, **notation: Any) -> "Job":
         """Survey a file for a config that stays as it is. The keywords are those of `Notation`."""
-        source = _open_source(path, config, Notation(**notation))
-        survey = Survey(source, _specs(config), (), Notation(**notation), report)
+        source = _open_source(path, config, _fields(config), Notation(**notation))
+        survey = Survey(source, _reading(config), (), Notation(**notation), report)
         _require_covariates(config, source)
-        return Job(config, source, survey.reading(_specs(config)))
+        return Job(config, source, survey.reading(_reading(config)))
 
     @staticmethod
     def open(path: Path, settings: Mapping[str, Any], report: Report = _ignore, **notation: Any) -> "Job":
         """Survey a file for models to learn from, and read from it what their settings leave open."""
         draft = Draft(with_environment(settings))
         config = draft.config()
-        source = _open_source(path, config, Notation(**notation))
+        source = _open_source(path, config, _fields(config), Notation(**notation))
         open_ = {name for model in config.models.values() for name in candidates(model)}
-        survey = Survey(source, _specs(config), open_, Notation(**notation), report)
+        survey = Survey(source, _reading(config), open_, Notation(**notation), report)
         _require_covariates(config, source)
-        _require_any(source, [spec.response_fields for spec in _specs(config)])
+        _require_any(source, [[] if own.outcome else own.spec.response_fields for own in config.models.values()])
         try:
             notes = [note for name in config.models for note in draft.complete(name, source, survey, report)]
         except ModelError as error:
@@ -80,9 +85,23 @@ class Job:
             if field not in source.names and not isinstance(source, JsonLines)
         ]
         config = draft.config(final=True)
-        job = Job(config, source, survey.reading(_specs(config)))
+        job = Job(config, source, survey.reading(_reading(config)))
         job.found, job._notes = draft.settings["models"], {note: note for note in notes}
         return job
+
+    def copy(self) -> "Job":
+        """For a pass that leaves this job's counts as they are."""
+        return Job(self.config, self.source, self._reading)
+
+    def date_columns(self) -> list[str]:
+        """Those whose first cells are all dates or timestamps."""
+        names, missing = list(filter(None, self.source.names)), Missing(self._reading.missing)
+        tallies = [CellTally(name, missing) for name in names]
+        for block in islice(self.source.blocks(names), 1):
+            for tally in tallies:
+                column = block.columns[tally.name]
+                tally.add(column.take(np.arange(min(len(block.lines), _FIRST_CELLS))), self._reading.decimal)
+        return [tally.name for tally in tallies if tally.dates and not (tally.numbers or tally.words)]
 
     def doubts(self) -> list[str]:
         """How the file was read, where a person might have meant something else."""
@@ -139,15 +158,11 @@ class Job:
         return decoded._replace(events=kept)
 
     def _count(self, block: Block, decoded: Decoded) -> None:
-        refused = [
-            RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models, each.field)
-            for each in decoded.rejections
-        ]
-        self.rejected.add(refused + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits])
+        self.rejected.add_block(block, decoded.rejections)
         self._note_marks(block, decoded.rejections)
         for name, events in decoded.events.items():
             self.accepted[name] += len(events.positions)
-            self._has_responses |= not np.isnan(events.rows.y).all()
+            self.has_responses |= not np.isnan(events.rows.y).all()
             for rounded in filter(_ROUNDED_ID.fullmatch, (events.ids or ())[:100]):
                 note = f"a spreadsheet has rounded ids such as {rounded}, which merges individuals: export them as text"
                 self._notes.setdefault("rounded ids", note)
@@ -175,7 +190,7 @@ class Job:
     @property
     def is_usable(self) -> bool:
         """After a pass: whether some model had a row to learn from."""
-        return self._has_responses and self.accepted.total() > 0
+        return self.has_responses and self.accepted.total() > 0
 
     def require_usable_rows(self) -> None:
         """After a pass: refuse a file from which no model could learn anything."""
@@ -183,9 +198,10 @@ class Job:
         if self.is_usable:
             return
         if self.accepted.total():
-            label = self.config.models[next(iter(self.accepted))].spec.design.formula.response
+            model = self.config.models[next(iter(self.accepted))]
+            label, remedy = model.spec.design.formula.response, "give --outcomes" if model.outcome else "fill it in"
             rest = f" The other rows were rejected. {rejected.cause_and_remedy()}" if rejected.reasons else ""
-            raise FatalError(f"{label} is missing in every usable row of {path}: fill it in, or model another.{rest}")
+            raise FatalError(f"{label} is missing in every usable row of {path}: {remedy}, or model another.{rest}")
         if rejected.reasons:
             raise FatalError(f"every row of {path} was rejected. {rejected.cause_and_remedy()}")
         raise FatalError(f"{path} has no rows of data: export it again")
@@ -218,8 +234,26 @@ def _fields(config: Config) -> list[str]:
     return list(dict.fromkeys(filter(None, names)))
 
 
-def _specs(config: Config) -> list[ModelSpec]:
-    return [model.spec for model in config.models.values()]
+def _reading(config: Config) -> Reading:
+    reading = Reading.of(model.spec for model in config.models.values())
+    matches = {model.outcome.match for model in config.models.values() if model.outcome}
+    return replace(reading, ids=reading.ids | matches)
+
+
+def read_columns(
+    path: Path, config: Config, ids: Set[str], numeric: Set[str], needed: Sequence[str], **notation: Any
+) -> tuple[Source, Iterator[tuple[Block, Fields]]]:
+    """Some columns of a file that holds no model's events. It must have those that are `needed`."""
+    source = _open_source(path, config, sorted(ids | numeric), Notation(**notation))
+    _require_any(source, [needed])
+    reading = Reading(frozenset(ids), {}, frozenset(numeric))
+    reading = Survey(source, reading, (), Notation(**notation), _ignore).reading(reading)
+
+    def fields(batch: Batch) -> Fields:
+        return Fields(len(batch.block.lines), lambda name: ObjectColumn(batch.values(name)))
+
+    batches = source.batches([name for name in source.names if name in ids | numeric], reading)
+    return source, ((batch.block, fields(batch)) for batch in batches)
 
 
 def formula_settings(formula: str, kind: str = "sema", id_field: str | None = None, **options: Any) -> dict[str, Any]:
@@ -233,9 +267,8 @@ def formula_settings(formula: str, kind: str = "sema", id_field: str | None = No
     return {"models": {name: {"kind": kind, "formula": formula} | given}}
 
 
-def _open_source(path: Path, config: Config, notation: Notation) -> Source:
+def _open_source(path: Path, config: Config, wanted: Sequence[str], notation: Notation) -> Source:
     """Open a CSV, TSV, JSON Lines or Parquet file, whatever its name."""
-    wanted = _fields(config)
     if is_parquet(path):
         files = parquet_files(path)
         require_pyarrow(path)

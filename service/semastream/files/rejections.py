@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from semastream.codec.events.decoded import Rejection
 from semastream.codec.events.doubts import DECIMAL_ADVICE
+from semastream.files.blocks import Block
 
 _SHOWN = 20
 _REMEDIES = {
@@ -53,15 +55,22 @@ class Rejected:
             if len(self.examples) < _SHOWN:
                 self.examples.append(example)
 
+    def add_block(self, block: Block, rejections: Iterable[Rejection]) -> None:
+        refused = [
+            RejectedRow(int(block.lines[each.position]), each.reason, each.detail, each.models, each.field)
+            for each in rejections
+        ]
+        self.add(refused + [RejectedRow(each.line, each.reason, each.detail) for each in block.misfits])
+
     def lost_to(self, model: str) -> int:
         """The rows that this model refused, and those that were unreadable."""
         return self._models[model] + self._models[None]
 
-    def report(self) -> str:
+    def report(self, where: str = "") -> str:
         count = self.reasons.total()
         reasons = ", ".join(f"{number} {reason}" for reason, number in self.reasons.most_common())
         more = [f"and {count - len(self.examples)} more"] if count > len(self.examples) else []
-        return "\n  ".join([f"Rejected {count} row{'s' * (count > 1)} ({reasons}):", *self.examples, *more])
+        return "\n  ".join([f"Rejected {count} row{'s' * (count > 1)}{where} ({reasons}):", *self.examples, *more])
 
     def cause_and_remedy(self) -> str:
         """For the most common reason."""

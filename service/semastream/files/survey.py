@@ -1,7 +1,7 @@
 """The first pass over a file: what its columns hold, and how its numbers and dates are written."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +12,7 @@ from semastream.files.cells import Missing, iso_date, parse_number
 from semastream.files.notation import DateOrder, Decimal, Notation
 from semastream.files.reading import Reading
 from semastream.files.source import Source
-from semastream_models.runtime import ModelSpec
-from semastream_models.spec.tally import Tally
+from semastream_models.runtime import Tally
 
 _SAMPLE = 200
 
@@ -109,7 +108,7 @@ class Survey:
     def __init__(
         self,
         source: Source,
-        specs: Iterable[ModelSpec],
+        reading: Reading,
         candidates: Collection[str],
         notation: Notation,
         report: Report,
@@ -117,7 +116,7 @@ class Survey:
         """`candidates` are the columns that may turn out to be factors. It reads only until nothing is left open."""
         self._source, self._candidates = source, candidates
         self._notation = notation._replace(decimal="point") if source.stores_types else notation
-        names = Reading.of(specs).numeric.union(candidates)
+        names = reading.numeric.union(candidates)
         self.tallies = {name: CellTally(name, Missing(notation.missing)) for name in source.names if name in names}
         open_ = list(self.tallies.values())
         for block in source.blocks(self.tallies) if open_ else ():
@@ -139,9 +138,9 @@ class Survey:
             return bool(self._notation.dates or not tally.signs["/"] or tally.signs["dmy"] or tally.signs["mdy"])
         return bool(self._notation.decimal or evident_decimal(self._numeric_so_far()))
 
-    def reading(self, specs: Iterable[ModelSpec]) -> Reading:
-        """How to read the file for these models. Refuses a file that could be read in two ways."""
-        reading, given = Reading.of(specs), self._notation
+    def reading(self, reading: Reading) -> Reading:
+        """The reading with the file's notation. Refuses a file that could be read in two ways."""
+        given = self._notation
         tallies = [tally for name, tally in self.tallies.items() if name in reading.numeric]
         return replace(
             reading,

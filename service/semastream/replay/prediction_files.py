@@ -49,9 +49,7 @@ def _write_messages(file: BinaryIO, parts: Sequence[Predicted]) -> None:
         message
         for name, engine, events, out, source in parts
         if len(out)
-        for message in predictions.encode(
-            name, engine, events.ids, events.rows.y, out, source, events.passthrough, events.rows.groups
-        )
+        for message in predictions.encode(name, engine, events.ids, events.rows, out, source, events.passthrough)
     ]
     write_lines(file, select(messages, _file_order(parts)))
 
@@ -64,6 +62,6 @@ def _write_table(write: Callable[[Table], None], models: Mapping[str, ModelConfi
 
 def _table(part: Predicted, passthrough: Sequence[str]) -> Table:
     name, engine, events, out, source = part
-    fields = predictions.columns(name, engine, events.ids, events.rows.y, out, source, events.rows.groups)
+    fields = predictions.columns(name, engine, events.ids, events.rows, out, source)
     copies = passthrough_columns(passthrough, events.passthrough or ())
     return flatten(fields | {"held": predictions.held_reasons(out)} | copies, len(out))

@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from semastream_models.runtime import Ints, InvalidEventError, Rows, ValueReason, select
+
+T = TypeVar("T")
 
 
 class Reason(StrEnum):
@@ -64,20 +66,29 @@ class Events(NamedTuple):
         """Events of one model and batch, in order."""
         if len(parts) == 1:
             return parts[0]
-        positions = np.concatenate([part.positions for part in parts])
+        joined = Events.concatenate(parts)
+        return joined.take(joined.positions.argsort(kind="stable"))
+
+    @staticmethod
+    def concatenate(parts: Sequence["Events"]) -> "Events":
+        """Events of one model, end to end."""
         return Events(
-            positions,
-            parts[0].ids and [each for part in parts for each in part.ids or ()],
+            np.concatenate([part.positions for part in parts]),
+            _chained([part.ids for part in parts]),
             Rows.concatenate([part.rows for part in parts]),
-            parts[0].passthrough and [each for part in parts for each in part.passthrough or ()],
-            parts[0].matches and [each for part in parts for each in part.matches or ()],
-        ).take(positions.argsort(kind="stable"))
+            _chained([part.passthrough for part in parts]),
+            _chained([part.matches for part in parts]),
+        )
 
     def take(self, rows: Ints) -> "Events":
         """A selection of the events."""
         ids, passthrough = self.ids and select(self.ids, rows), self.passthrough and select(self.passthrough, rows)
         matches = self.matches and select(self.matches, rows)
         return Events(self.positions[rows], ids, self.rows.take(rows), passthrough, matches)
+
+
+def _chained(lists: Sequence[list[T] | None]) -> list[T] | None:
+    return None if None in lists else [each for own in lists for each in own or ()]
 
 
 class Decoded(NamedTuple):

@@ -33,7 +33,7 @@ class Doubts:
     def __init__(self, spec: ModelSpec, *, debezium: bool) -> None:
         self._options, self._debezium, self._fields = spec.options, debezium, spec.fields
         self._calendar = {each.field for each in spec.design.program.inputs if each.reading == "time"}
-        self._times = self._calendar | ({spec.options.time} if debezium else set())
+        self._times = self._calendar | ({spec.options.time} if debezium or spec.options.drift else set())
         self._unseen = [name for name in spec.fields if debezium or name in self._times]
 
     def about(self, events: Fields) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """One model's part in decoding: which events are its own, and their rows."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,8 +55,8 @@ class ModelDecoder:
             return matched
         remembered = self._config.spec.options.remember
         needs = {
-            Operation.FORGET: _has(events, self.id_fields, np.all) & bool(self.id_fields),
-            Operation.TRAITS: _has(events, remembered, np.any),
+            Operation.FORGET: self._encoder.takes_forget(events),
+            Operation.TRAITS: ~np.all([events.field(name).absent() for name in remembered], axis=0),
             Operation.CLEAR_TRAITS: np.full(events.size, bool(remembered)),
         }
         for operation, met in needs.items():
@@ -123,11 +123,6 @@ class ModelDecoder:
             (value,) = events.field(field).take(np.array([row])).values()
             detail += f". {DECIMAL_ADVICE}" * is_encoded_decimal(value)
         return Rejection(position, error.reason, detail, field)
-
-
-def _has(events: Fields, names: Sequence[str], combine: Callable[..., Any]) -> Flags:
-    present = np.array([~events.field(name).absent() for name in names], np.bool_).reshape(len(names), events.size)
-    return np.asarray(combine(present, axis=0))
 
 
 def _copies(column: Column) -> list[Any]:
