@@ -13,14 +13,13 @@ from collections.abc import Callable
 import numpy as np
 
 from semastream_models.estimators.mixed.single.layout import NODES, KernelLayout, Params, Workspace, record_parts
+from semastream_models.estimators.mixed.single.loop import project
 from semastream_models.estimators.mixed.single.recent import (
     EVENT_CLOCK,
     OFFSET,
     PRECISION,
     RESPONSE,
     SITE_CONSTANT,
-    SITE_INFORMATION,
-    SITE_TARGET,
     WEIGHT,
     Y,
     event_at,
@@ -28,9 +27,8 @@ from semastream_models.estimators.mixed.single.recent import (
     replace_site,
 )
 from semastream_models.estimators.mixed.single.records import solve_effects
-from semastream_models.estimators.mixed.single.steps import project
-from semastream_models.families.base import Likelihood, Site
-from semastream_models.families.quadrature import site_of
+from semastream_models.families.base import Likelihood
+from semastream_models.families.quadrature import Site, site_of
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 from semastream_models.numeric.vectors import dot
 from semastream_models.state.arrays import CLOCK
@@ -67,17 +65,16 @@ def _standardise(heights: Floats) -> tuple[float, float]:
 
 
 @jit_inline
-def _exchanged(event: Floats, mean: float, variance: float, slope: float, precision: float, has_theta: bool) -> Site:
+def _exchanged(event: Floats, mean: float, variance: float, slope: float, precision: float) -> Site:
     """The new site. Its constant leaves the site's mean under the posterior, and so the log-likelihood, as it was."""
     site = site_of(0.0, slope, precision, mean, 0.0)
     constant = event[SITE_CONSTANT] + site.precision * ((site.response - mean) ** 2 + variance) / 2
     constant -= event[PRECISION] * ((event[RESPONSE] - mean) ** 2 + variance) / 2
-    information, target = (event[SITE_INFORMATION], event[SITE_TARGET]) if has_theta else (0.0, 0.0)
-    return Site(site.precision, site.response + event[OFFSET], constant, information, target)
+    return Site(site.precision, site.response + event[OFFSET], constant)
 
 
 def exact_reviser(family: Likelihood) -> Callable[[KernelLayout, Floats, Params, Workspace], None]:
-    density, has_theta = family.density, family.has_theta
+    density = family.density
 
     @jit
     def revise(layout: KernelLayout, record: Floats, params: Params, work: Workspace) -> None:
@@ -92,7 +89,7 @@ def exact_reviser(family: Likelihood) -> Callable[[KernelLayout, Floats, Params,
             population = dot(params.beta, columns)
             for node in range(NODES if event[WEIGHT] else 0):
                 eta = population + columns[layout.z[0]] * (centre + deviation * _GRID[node])
-                at = density(event[Y], eta + event[OFFSET], params.dispersion)
+                at = density(event[Y], eta + event[OFFSET], params.own)
                 heights[node] += share * (
                     event[WEIGHT] * at.value + event[PRECISION] * (event[RESPONSE] - eta) ** 2 / 2
                 )
@@ -101,17 +98,15 @@ def exact_reviser(family: Likelihood) -> Callable[[KernelLayout, Floats, Params,
         # A posterior that is far from its approximation is not resolved by these nodes.
         for position in range(filled(layout, record) if abs(middle) < 1.0 and 0.3 < spread < 3.0 else 0):
             event = event_at(layout, record_parts(layout, record).events, position)
-            now, share = (
-                project(layout, params, event[1 - layout.width :], work),
-                decay_factor(layout.decay, event[EVENT_CLOCK], record[CLOCK]),
-            )
+            now = project(layout, params, event[1 - layout.width :], work)
+            share = decay_factor(layout.decay, event[EVENT_CLOCK], record[CLOCK])
             scale, slope, product = work.z[0] * deviation, 0.0, 0.0
             for node in range(NODES):
                 slope += heights[node] * work.nodes[position, node]
                 product += heights[node] * work.nodes[position, node] * (_GRID[node] - middle)
             if event[WEIGHT] and abs(scale) > 1e-3:
                 mean, precision = now.population + work.z[0] * centre + scale * middle, -product / (scale * spread)
-                site = _exchanged(event, mean, scale * scale * spread, slope, precision, has_theta)
+                site = _exchanged(event, mean, scale * scale * spread, slope, precision)
                 replace_site(layout, record, event, site, share, now.own_variance, work)
 
     return revise

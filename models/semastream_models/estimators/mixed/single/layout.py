@@ -69,7 +69,7 @@ class Params(NamedTuple):
     unseen: Floats  # for a column that has only been zero, the variance of its effect, over σ²
     half_width: Floats  # half the width of a 95% interval, for a prediction with variance σ²
     rank: Floats
-    dispersion: Floats  # 1/θ, for a negative binomial
+    own: Floats  # the family's parameters
 
 
 class KernelLayout(NamedTuple):
@@ -111,6 +111,7 @@ class Workspace(NamedTuple):
     third: Floats
     nodes: Floats  # for a quadrature: a row for each kept event, and one more
     extra: Floats  # what the current event adds to its record's `extra`
+    evidence: Floats  # what the latest site says of the family's parameters
 
 
 def effect_labels(design: Design) -> list[Hashable]:
@@ -120,7 +121,7 @@ def effect_labels(design: Design) -> list[Hashable]:
 
 
 def layouts(
-    design: Design, extra: Sequence[Hashable], events: Sequence[Hashable] = ()
+    design: Design, own: Sequence[Hashable], extra: Sequence[Hashable], events: Sequence[Hashable]
 ) -> tuple[Layout, Layout, Layout]:
     """The layouts of a record, the sums and the parameters, in the order of the named tuples above."""
     x, z, w = design.fixed.products, effect_labels(design), [*design.joint.products, _RESPONSE]
@@ -136,7 +137,7 @@ def layouts(
     params = Layout(
         **PARAMS_HEADER,
         **{"beta": x, "root": grid(z, z), "sigma2": SCALAR, "covariance": triangle(x), "unseen": x},
-        **{"half_width": SCALAR, "rank": SCALAR, "dispersion": SCALAR, "convergence": range(3)},
+        **{"half_width": SCALAR, "rank": SCALAR, "own": own, "convergence": range(3)},
     )
     scored_at, scores, working = (SCALAR, ["one", *x, *pairs], ["revisable", *pairs]) if events else ((), [], [])
     record = record.extended(2, scored_at=scored_at, scores=scores, working=working, events=events)
@@ -156,13 +157,13 @@ def watched_sums(sums: Layout, width: int, random: int) -> Ints:
     )
 
 
-def scratch(layout: KernelLayout) -> Workspace:
+def scratch(layout: KernelLayout, evidence: int = 0) -> Workspace:
     r, wide, narrow = len(layout.z), padded(layout.width), padded(len(layout.z))
     pairs = padded(r * (r + 1) // 2)
     vectors = [layout.record_edges[-1], max(wide, pairs) ** 2, wide, wide, narrow, narrow, narrow, pairs]
     extra = np.diff(layout.record_edges)[_RECORD_BODY + Record._fields.index("extra")]
     return Workspace._make(
-        map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5, (layout.kept + 1, NODES), extra])
+        map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5, (layout.kept + 1, NODES), extra, evidence])
     )
 
 

@@ -4,29 +4,29 @@ Equation numbers are those of Ippel, Kaptein and Vermunt (2019). A record's `ext
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
 from semastream_models.errors import ModelError
-from semastream_models.estimators.mixed.fit import Fit
-from semastream_models.estimators.mixed.options import Start
+from semastream_models.estimators.mixed.fit import Fit, Units, least_squares
+from semastream_models.estimators.mixed.options import SemaOptions
 from semastream_models.estimators.mixed.single.layout import (
     KernelLayout,
     Params,
-    Sums,
     Workspace,
     params_parts,
     record_parts,
     sums_parts,
 )
+from semastream_models.estimators.mixed.single.linear import Linear
+from semastream_models.estimators.mixed.single.loop import forecast, publisher, update, write_effects
 from semastream_models.estimators.mixed.single.records import downdate, forget, renew, residual_squares
-from semastream_models.estimators.mixed.single.sema import Sema
-from semastream_models.estimators.mixed.single.sema_kernel import publish
-from semastream_models.estimators.mixed.single.steps import forecast, update, write_effects
 from semastream_models.families.base import Z95
+from semastream_models.families.gaussian import GAUSSIAN
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
 from semastream_models.numeric.matrices import ALIASED, cholesky
-from semastream_models.numeric.vectors import add_scaled, dot, spread_out
+from semastream_models.numeric.vectors import add_scaled, dot, spread_out, unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import (
     CLOCK,
@@ -51,6 +51,8 @@ EM_TOLERANCE = 1e-4
 
 # The paper waits for X'X to be invertible. An aliased column ends the wait after so many events per column.
 _PATIENCE = 20
+
+_publish = publisher(GAUSSIAN)
 
 
 @jit
@@ -115,7 +117,7 @@ def _run(
         record = record_at(state, slot, work.record)
         age = decay_step(layout.decay, state.sums, record, batch.time[row])
         ahead = forecast(layout, record, params, batch.columns[row], age.kept, True, work)
-        publish(layout, params, ahead, batch, row, work)
+        _publish(layout, params, ahead, batch, row, params.sigma2, work)
         learning = not math.isnan(batch.y[row])
         if learning:
             y = batch.y[row] - layout.y_origin - batch.offset[row]
@@ -142,58 +144,62 @@ def _sweep(layout: KernelLayout, state: State, slots: Ints, work: Workspace) -> 
         state.changed[slot] = True
 
 
-class PaperSema(Sema):
+class Paper(Linear):
     """Algorithm 1. Standard errors, intervals and the log-likelihood come from the same sums as the default's."""
 
-    def __init__(self, spec: ModelSpec, origin: Floats) -> None:
+    sequential = True
+
+    def __init__(self, spec: ModelSpec, units: Units) -> None:
         design = spec.design
-        extra = [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"]
-        if spec.weighted or any(len(factor.blocks) > 1 for factor in spec.design.factors):
+        if spec.weighted or any(len(factor.blocks) > 1 for factor in design.factors):
             raise ModelError('method = "paper" takes no weights, and only one random term: use the default method')
-        super().__init__(spec, origin, extra)
+        super().__init__(spec, units, [*grid(["t1"], design.fixed.products), *triangle(design.random.products), "t3"])
+        options = cast(SemaOptions, spec.options)
+        self._training, self._every = options.training, options.sweep_every
         self._factor = np.zeros((len(design.fixed),) * 2)
 
-    def initial_params(self) -> Floats:
-        return self.started(self.options.start or Start())
+    def initial_params(self, start: Fit | None) -> Floats:
+        beta, phi = np.zeros(self.layout.fixed), np.eye(len(self.details))
+        return super().initial_params(start or self.units.about_origin(beta, phi, 1.0))
 
     def run(self, state: State, batch: Batch, row: int) -> int:
-        seen, training, every = state.sums[0, SEEN], self.options.training, self.options.sweep_every
-        next_sweep = (seen // every + 1) * every if every else math.inf
-        stop_at = float(training if seen < training else next_sweep)
-        return _run(
-            self.layout, state, batch, row, stop_at, seen >= training and not self.frozen, self._factor, self.work
-        )
-
-    def update_parameters(self, state: State) -> None:
-        before, seen, every = state.params.copy(), state.sums[0, SEEN], self.options.sweep_every
-        if not self.frozen and seen == self.options.training:
-            self.iterate(state, EM_ITERATIONS)
-        elif not self.frozen and seen > self.options.training and every and seen % every == 0:
-            self.iterate(state, 1)
-        self.solve(state)
-        self.track_convergence(before, state)
-
-    def iterate(self, state: State, iterations: int) -> None:
-        """Offline EM over the records in memory, until no parameter moves by EM_TOLERANCE."""
-        slots = learned_slots(state)
-        for _ in range(iterations):
-            before = self.in_user_units(self.current(state.params.copy()))
-            self.sweep(state, slots)
-            _maximise(self.layout, state.sums[0], self.parts(state.params), self._factor, self.work)
-            after = self.in_user_units(self.current(state.params))
-            if all((np.abs(a - b) < EM_TOLERANCE).all() for a, b in zip(before, after, strict=True)):
-                return
-
-    def solve(self, state: State) -> None:
-        if not self.frozen:
-            self.store_covariance(self.least_squares(self.totals(state))[1], state.params)
+        seen = state.sums[0, SEEN]
+        next_sweep = (seen // self._every + 1) * self._every if self._every else math.inf
+        stop_at = float(self._training if seen < self._training else next_sweep)
+        maximising = bool(seen >= self._training and not self.frozen)
+        return _run(self.layout, state, batch, row, stop_at, maximising, self._factor, self.work)
 
     def sweep(self, state: State, slots: Ints) -> None:
         _sweep(self.layout, state, slots, self.work)
 
     def sweep_rate(self, state: State) -> float:
-        every = self.options.sweep_every
-        return float(state.sums[0, INDIVIDUALS] / every) if every and not self.frozen else 0.0
+        return float(state.sums[0, INDIVIDUALS] / self._every) if self._every else 0.0
 
-    def live_fit(self, state: State, sums: Sums) -> Fit:
-        return self.current(state.params)._replace(covariance=self.least_squares(sums)[1])
+    def estimate(self, state: State, *, cautious: bool) -> Fit:
+        sums = self.totals(state)
+        return self.current(state.params)._replace(covariance=least_squares(unpack(sums.h), self.estimable(sums))[1])
+
+    def solve(self, state: State) -> None:
+        self.write_covariance(self.estimate(state, cautious=False).covariance, self.parts(state.params))
+
+    def follow_up(self, state: State, before: Fit) -> None:
+        seen = state.sums[0, SEEN]
+        if seen == self._training:
+            self._iterate(state, EM_ITERATIONS)
+        elif seen > self._training and self._every and seen % self._every == 0:
+            self._iterate(state, 1)
+        self.solve(state)
+
+    def _iterate(self, state: State, iterations: int) -> None:
+        """Offline EM over the records in memory, until no parameter moves by EM_TOLERANCE."""
+        slots = learned_slots(state)
+        for _ in range(iterations):
+            before = self._in_user_units(state)
+            self.sweep(state, slots)
+            _maximise(self.layout, state.sums[0], self.parts(state.params), self._factor, self.work)
+            if (np.abs(self._in_user_units(state) - before) < EM_TOLERANCE).all():
+                return
+
+    def _in_user_units(self, state: State) -> Floats:
+        fit = self.current(state.params)
+        return np.hstack([self.units.beta(fit), self.units.phi(fit).ravel(), fit.sigma2])

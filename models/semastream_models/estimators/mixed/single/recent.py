@@ -1,4 +1,4 @@
-"""The part of a record that a binary or count model adds: the individual's recent events, and their scores.
+"""The part of a record that a generalised model adds: the individual's recent events, and their scores.
 
 Each event is in G as its site, a weighted Gaussian observation. A recent one is also kept as it came, so that its site
 can be revised. When a newer event takes its place, the site stays in G as it is.
@@ -14,7 +14,8 @@ from semastream_models.estimators.mixed.single.layout import (
     sums_parts,
 )
 from semastream_models.estimators.mixed.single.records import forget
-from semastream_models.families.base import Site
+from semastream_models.families.parameters import Parameters
+from semastream_models.families.quadrature import Site
 from semastream_models.numeric.jit import Floats, batch_kernel, jit, jit_inline, jit_view
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy, times, write_outer
 from semastream_models.spec.design import Design
@@ -22,18 +23,21 @@ from semastream_models.state.arrays import CLOCK, N, State
 from semastream_models.state.decay import decay_factor, share_in
 from semastream_models.state.layout import grid
 
-# A kept event is these numbers, then its columns. The last two are there only for a family with a θ.
-_EVENT = ("y", "weight", "offset", "clock", "precision", "response", "constant", "information", "target")
-Y, WEIGHT, OFFSET, EVENT_CLOCK, PRECISION, RESPONSE, SITE_CONSTANT, SITE_INFORMATION, SITE_TARGET = range(len(_EVENT))
+# A kept event is these numbers, then its evidence on the family's parameters, then its columns.
+_EVENT = ("y", "weight", "offset", "clock", "precision", "response", "constant")
+Y, WEIGHT, OFFSET, EVENT_CLOCK, PRECISION, RESPONSE, SITE_CONSTANT, EVIDENCE = range(len(_EVENT) + 1)
 
-# A record's `extra` block. The same goes for its last two.
-EXTRA = ("likelihood constant", "y", "y²", "dispersion information", "dispersion target")
-CONSTANT, Y_SUM, Y_SQUARES, DISPERSION_INFORMATION, DISPERSION_TARGET = range(len(EXTRA))
+# A record's `extra` block is these sums, then the totals of that evidence.
+_EXTRA = ("likelihood constant", "y", "y²")
+CONSTANT, Y_SUM, Y_SQUARES, TOTALS = range(len(_EXTRA) + 1)
 
 
-def event_labels(design: Design, kept: int, *, has_theta: bool) -> list[Hashable]:
-    """The labels of a record's block `events`."""
-    return grid(range(kept), [*_EVENT[: None if has_theta else SITE_INFORMATION], *design.joint.products])
+def extra_labels(parameters: Parameters) -> list[Hashable]:
+    return [*_EXTRA, *range(parameters.totals)]
+
+
+def event_labels(design: Design, parameters: Parameters, kept: int) -> list[Hashable]:
+    return grid(range(kept), [*_EVENT, *range(parameters.evidence), *design.joint.products])
 
 
 @jit_inline
@@ -97,11 +101,9 @@ def contribute_all_scores(layout: KernelLayout, records: Floats, shard_sums: Flo
 
 
 @jit_inline
-def write_site(event: Floats, site: Site, work: Workspace) -> None:
+def write_site(event: Floats, site: Site) -> None:
     event[PRECISION], event[RESPONSE] = site.precision, site.response - event[OFFSET]
     event[SITE_CONSTANT] = site.constant
-    if len(work.extra) > DISPERSION_TARGET:
-        event[SITE_INFORMATION], event[SITE_TARGET] = site.dispersion_information, site.dispersion_target
 
 
 @jit_inline
@@ -117,10 +119,7 @@ def replace_site(
     add_scaled(parts.gram[-layout.width : -1], pull, work.w)
     parts.gram[-1] += share * (site.precision * response**2 - event[PRECISION] * event[RESPONSE] ** 2)
     parts.extra[CONSTANT] += share * (site.constant - event[SITE_CONSTANT])
-    if len(parts.extra) > DISPERSION_TARGET:
-        parts.extra[DISPERSION_INFORMATION] += share * (site.dispersion_information - event[SITE_INFORMATION])
-        parts.extra[DISPERSION_TARGET] += share * (site.dispersion_target - event[SITE_TARGET])
-    write_site(event, site, work)
+    write_site(event, site)
     gain = gained / (1.0 + gained * variance)
     for row in range(len(layout.z)):
         add_scaled(work.k[row], -gain * work.kz[row], work.kz)

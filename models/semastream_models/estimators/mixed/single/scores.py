@@ -1,4 +1,4 @@
-"""What the individuals' scores say of the joint information on β and Φ, in a binary or count model.
+"""What the individuals' scores say of the joint information on β and Φ, in a generalised model.
 
 With the sites held fixed, the model is linear, and β and Φ are orthogonal. In truth the sites move with both. Fisher
 scoring that ignores this creeps where individuals have few events, overshoots where ones are rare, and understates the

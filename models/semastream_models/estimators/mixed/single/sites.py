@@ -1,4 +1,4 @@
-"""The kernels of a binary or count model: expectation propagation over each individual's recent events.
+"""The kernels of a generalised model: expectation propagation over each individual's recent events.
 
 A site is revised by taking it out of the belief about its event's η, matching moments against the true likelihood, and
 putting the new site in. The belief includes the uncertainty in β, without which a cold start diverges.
@@ -17,15 +17,27 @@ from semastream_models.estimators.mixed.single.layout import (
     record_parts,
     sums_parts,
 )
-from semastream_models.estimators.mixed.single.loop import Learn, Run, publisher, row_loop
+from semastream_models.estimators.mixed.single.loop import (
+    Forecast,
+    Learn,
+    Run,
+    add_row,
+    has_doubled,
+    information_growth,
+    is_young,
+    project,
+    renewal_is_due,
+    row_loop,
+    update,
+)
 from semastream_models.estimators.mixed.single.recent import (
     CONSTANT,
-    DISPERSION_INFORMATION,
-    DISPERSION_TARGET,
     EVENT_CLOCK,
+    EVIDENCE,
     OFFSET,
     PRECISION,
     RESPONSE,
+    TOTALS,
     WEIGHT,
     Y_SQUARES,
     Y_SUM,
@@ -38,20 +50,11 @@ from semastream_models.estimators.mixed.single.recent import (
     write_site,
 )
 from semastream_models.estimators.mixed.single.records import downdate, load_z_rows, renew, solve_k
-from semastream_models.estimators.mixed.single.steps import (
-    Forecast,
-    add_row,
-    has_doubled,
-    information_growth,
-    is_young,
-    project,
-    renewal_is_due,
-    update,
-)
 from semastream_models.estimators.priors import add_powers
-from semastream_models.families.base import Likelihood, Site
+from semastream_models.families.base import Likelihood
+from semastream_models.families.quadrature import Site
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, jit_inline
-from semastream_models.numeric.vectors import copy
+from semastream_models.numeric.vectors import copy, fill
 from semastream_models.state.arrays import CLOCK, NO_SLOT, Batch, N, State
 from semastream_models.state.decay import DecayStep, decay_factor, events_seen, share_in
 
@@ -68,31 +71,30 @@ class Kernels(NamedTuple):
     sweep: Callable[[KernelLayout, State, Ints, Workspace], None]
 
 
-@jit_inline
-def _dispersion(params: Params) -> float:
-    return float(params.dispersion[0])
-
-
 def _reviser(family: Likelihood) -> Revise:
-    match, revise_exactly = family.match, exact_reviser(family)
+    site_of, tally, revise_exactly = family.site, family.parameters.tally, exact_reviser(family)
 
     @jit
     def revise(layout: KernelLayout, record: Floats, shard_sums: Floats, params: Params, work: Workspace) -> None:
         """Revise the sites of a record that is out of the sums, one after another. Then renew it."""
-        load_z_rows(layout, record_parts(layout, record).gram, 1.0, work)
+        parts, shared = record_parts(layout, record), 0.0
+        load_z_rows(layout, parts.gram, 1.0, work)
         solve_k(params, work)
-        shared = 0.0
         for position in range(filled(layout, record)):
-            event = event_at(layout, record_parts(layout, record).events, position)
+            event = event_at(layout, parts.events, position)
             if event[WEIGHT] == 0.0:
                 continue
             now = project(layout, params, event[1 - layout.width :], work)
             share = decay_factor(layout.decay, event[EVENT_CLOCK], record[CLOCK])
-            own = share * event[PRECISION] * now.own_variance
-            if 1.0 - own > _MIN_CAVITY:
-                mean = (now.mean - own * event[RESPONSE]) / (1.0 - own) + event[OFFSET]
-                variance = (now.own_variance + now.shared_variance / (1.0 - own)) / (1.0 - own)
-                site = match(event[Y], event[WEIGHT], mean, variance, _dispersion(params))
+            leverage = share * event[PRECISION] * now.own_variance
+            if 1.0 - leverage > _MIN_CAVITY:
+                mean = (now.mean - leverage * event[RESPONSE]) / (1.0 - leverage) + event[OFFSET]
+                variance = (now.own_variance + now.shared_variance / (1.0 - leverage)) / (1.0 - leverage)
+                site = site_of(event[Y], event[WEIGHT], mean, variance, params.own, work.evidence)
+                totals, evidence = parts.extra[TOTALS:], event[EVIDENCE : 1 - layout.width]
+                tally(totals, -share, evidence)
+                tally(totals, share, work.evidence)
+                copy(evidence, work.evidence)
                 replace_site(layout, record, event, site, share, now.own_variance, work)
             shared = max(shared, now.shared_variance)
         if needs_exact_sites(layout, record, shared, work):
@@ -112,12 +114,13 @@ def _keep(
     event[Y], event[WEIGHT], event[OFFSET] = batch.y[row], batch.weight[row], batch.offset[row]
     if layout.decay.rate > 0.0:
         event[EVENT_CLOCK] = batch.time[row] if layout.decay.by_time else events_seen(state.sums) + 1.0
-    write_site(event, site, work)
+    write_site(event, site)
+    copy(event[EVIDENCE : 1 - layout.width], work.evidence)
     copy(event[1 - layout.width :], work.w)
 
 
 def _learner(family: Likelihood, revise: Revise) -> Learn:
-    match = family.match
+    site_of, tally = family.site, family.parameters.tally
 
     @jit_inline
     def learn(
@@ -133,11 +136,10 @@ def _learner(family: Likelihood, revise: Revise) -> Learn:
     ) -> float:
         y, offset, shard_sums = batch.y[row], batch.offset[row], state.sums[batch.shards[row]]
         variance = ahead.own_variance + ahead.shared_variance
-        site = match(y, batch.weight[row], ahead.mean + offset, variance, _dispersion(params))
+        site = site_of(y, batch.weight[row], ahead.mean + offset, variance, params.own, work.evidence)
         work.extra[CONSTANT], work.extra[Y_SUM], work.extra[Y_SQUARES] = site.constant, y, y * y
-        if len(work.extra) > DISPERSION_TARGET:
-            work.extra[DISPERSION_INFORMATION] = site.dispersion_information
-            work.extra[DISPERSION_TARGET] = site.dispersion_target
+        fill(work.extra[TOTALS:], 0.0)
+        tally(work.extra[TOTALS:], 1.0, work.evidence)
         share = age.weight * share_in(layout.decay, shard_sums, age.clock)
         add_powers(sums_parts(layout, shard_sums).powers, share, work.w)
 
@@ -149,9 +151,8 @@ def _learner(family: Likelihood, revise: Revise) -> Learn:
             revise(layout, record, shard_sums, params, work)
             _restore_z(layout, batch.columns[row], work)
         else:
-            update(
-                layout, record, shard_sums, params, age, response, site.precision, renewal_is_due(layout, record), work
-            )
+            renewing = renewal_is_due(layout, record)
+            update(layout, record, shard_sums, params, age, response, site.precision, renewing, work)
         return information_growth(ahead, site.precision * age.weight, params)
 
     return learn
@@ -176,6 +177,4 @@ def kernels_for(family: Likelihood) -> Kernels:
             revise(layout, record, shard_sums, params, work)
             state.changed[slot] = True
 
-    return Kernels(
-        row_loop(family, publisher(family, _dispersion), _learner(family, revise), forget_with_scores), sweep
-    )
+    return Kernels(row_loop(family, _learner(family, revise), forget_with_scores), sweep)
