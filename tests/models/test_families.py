@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from semastream_models.families.arrays import evaluate, log_normaliser
 from semastream_models.families.binomial import BINOMIAL
 from semastream_models.families.counts import NEGATIVE_BINOMIAL, POISSON
 from semastream_models.numeric.jit import kernel
@@ -31,11 +30,13 @@ def log_likelihood(family, y, weight, eta, alpha):
 
 @cache
 def compiled(family):
-    match, interval = LIKELIHOODS[family].match, LIKELIHOODS[family].interval
+    site, spread = LIKELIHOODS[family].site, LIKELIHOODS[family].spread
 
     @kernel
     def both(y, weight, mean, variance, alpha):
-        return match(y, weight, mean, variance, alpha)[:], interval(weight, mean, variance, alpha)
+        own, evidence = np.full(1, alpha), np.zeros(2)
+        found = site(y, weight, mean, variance, own, evidence)
+        return (*found[:], evidence[0], evidence[1]), spread(y, weight, 0.5, mean, variance, own)[:2]
 
     return both
 
@@ -44,10 +45,10 @@ def compiled(family):
 def test_the_density_and_its_derivatives_are_scipys(family):
     eta, alpha = np.array([[0.499, 0.5, 0.501]]), ALPHA[family]
     for y, weight in RESPONSES[family]:
-        arguments = LIKELIHOODS[family], np.array([y]), np.array([weight])
-        value, slope, curvature = evaluate(*arguments, eta, alpha)[:, 0, 1]
+        arguments = np.array([y]), np.array([weight])
+        value, slope, curvature, _ = LIKELIHOODS[family].evaluate(*arguments, eta, np.array([alpha]))[:, 0, 1]
         low, middle, high = log_likelihood(family, y, weight, eta[0], alpha)
-        assert value + log_normaliser(*arguments, alpha) == pytest.approx(middle)
+        assert value + LIKELIHOODS[family].normaliser(*arguments, np.array([alpha])) == pytest.approx(middle)
         assert [slope, curvature] == pytest.approx([(high - low) / 2e-3, (2 * middle - low - high) / 1e-6], rel=1e-4)
 
 
@@ -55,7 +56,7 @@ def test_the_density_and_its_derivatives_are_scipys(family):
 def test_the_density_keeps_falling_however_large_the_linear_predictor(family):
     eta = np.array([[20.0, 99.0, 101.0, 1e3, 1e9]])
     y = 0.5 if family == "binomial" else 7.0
-    value = evaluate(LIKELIHOODS[family], np.array([y]), np.ones(1), eta, ALPHA[family])[0, 0]
+    value = LIKELIHOODS[family].evaluate(np.array([y]), np.ones(1), eta, np.array([ALPHA[family]]))[0, 0]
     assert (np.diff(value) <= 0).all()
 
 

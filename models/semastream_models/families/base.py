@@ -8,18 +8,19 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from semastream_models.families.links import MAX_ETA as MAX_ETA
+from semastream_models.families.links import MAX_VARIANCE as MAX_VARIANCE
 from semastream_models.families.links import Link
 from semastream_models.families.links import clip_eta as clip_eta
 from semastream_models.families.parameters import Parameters
-from semastream_models.families.quadrature import MAX_VARIANCE as MAX_VARIANCE
 from semastream_models.families.quadrature import LogDensity, LogNormaliser, Match, Step, stepper
 from semastream_models.families.quadrature import Site as Site
 from semastream_models.numeric.jit import Floats, batch_kernel, jit_inline
+from semastream_models.spec.design import Design
 from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import ETA, ETA_VARIANCE, LOWER, POPULATION, PREDICTED, RESIDUAL, UPPER, VARIANCE
@@ -81,8 +82,8 @@ class Likelihood(Family):
     loss_name: str = "mean absolute error"
     interval_covers_response: bool = True
 
-    def with_levels(self, levels: tuple[str, ...]) -> Self:
-        """The family for a response that has these levels."""
+    def for_design(self, design: Design) -> "Likelihood":
+        """The family for a design's response, whose levels it may depend on. It may refuse the design."""
         return self
 
     def needs_repeats(self, weighted: bool) -> bool:
@@ -161,19 +162,6 @@ class Likelihood(Family):
     @cached_property
     def _over_arrays(self) -> "_OverArrays":
         return _over_arrays(self.density, self.log_normaliser, self.mean)
-
-    # The forms that the crossed kernel still takes.
-    has_theta = property(lambda self: self.name == "negative_binomial")
-    match = property(lambda self: _former(self)[0])
-    expected = property(lambda self: _former(self)[1])
-    interval = property(lambda self: _former(self)[2])
-    residual = property(lambda self: _former(self)[3])
-
-
-def _former(family: Likelihood) -> Any:
-    from semastream_models.families.arrays import former
-
-    return former(family)
 
 
 class _OverArrays(NamedTuple):

@@ -9,9 +9,8 @@ import numpy as np
 from semastream_models.families import links
 from semastream_models.families.base import Z95, Likelihood, Mean, Spread
 from semastream_models.families.domains import Trials
-from semastream_models.families.links import Link, clip_eta, normal_cdf, normal_density
+from semastream_models.families.links import MAX_VARIANCE, Link, clip_eta, normal_cdf, normal_density
 from semastream_models.families.quadrature import (
-    MAX_VARIANCE,
     Density,
     LogDensity,
     Site,
@@ -52,7 +51,7 @@ def _integrate_logit(mean: float, variance: float) -> tuple[float, float, float]
 
 
 @jit_inline
-def logit_density(y: float, eta: float, own: Floats) -> Density:
+def _logit_density(y: float, eta: float, own: Floats) -> Density:
     odds = math.exp(-abs(eta))
     rarer = odds / (1.0 + odds)
     slope, curvature = y - 1.0 + rarer if eta > 0.0 else y - rarer, rarer * (1.0 - rarer)
@@ -60,7 +59,7 @@ def logit_density(y: float, eta: float, own: Floats) -> Density:
 
 
 @jit_inline
-def logit_mean(mean: float, variance: float, own: Floats) -> float:
+def _logit_mean(mean: float, variance: float, own: Floats) -> float:
     return _integrate_logit(mean, variance)[0]
 
 
@@ -169,7 +168,7 @@ def _binomial(
     )
 
 
-BINOMIAL = _binomial("Logistic", links.LOGIT, math.pi**2 / 3, logit_density, logit_mean, _logit_one)
+BINOMIAL = _binomial("Logistic", links.LOGIT, math.pi**2 / 3, _logit_density, _logit_mean, _logit_one)
 PROBIT = _binomial("Probit", links.PROBIT, 1.0, _probit_density, _probit_mean, _probit_one)
 CLOGLOG = _binomial(
     "Complementary log-log", links.CLOGLOG, math.pi**2 / 6, _cloglog_density, averager(links.CLOGLOG.inverse)

@@ -89,8 +89,8 @@ def _mixed_spread(y: float, weight: float, predicted: float, mean: float, varian
 
 
 @jit
-def evidence_of(y: float, weight: float, tilted: Tilted, alpha: float) -> tuple[float, float]:
-    theta = 1.0 / alpha
+def _weigh(y: float, weight: float, tilted: Tilted, own: Floats, evidence: Floats) -> None:
+    alpha, theta = own[0], 1.0 / own[0]
     # The score is θ² (ln(1 + αμ) − ψ(y + θ) + ψ(θ)) + θℓ'. The mean of that logarithm follows from the mean of ℓ.
     logarithm = (weight * y * tilted.mean - tilted.value) / (y + theta)
     digammas = weight * (log_gamma(y + theta).digamma - log_gamma(theta).digamma) if y > 0.0 else 0.0
@@ -99,12 +99,7 @@ def evidence_of(y: float, weight: float, tilted: Tilted, alpha: float) -> tuple[
     mu = rate(tilted.mean)
     precision = mu / (1.0 + alpha * mu)
     information = 0.5 * weight * precision * precision * (1.0 + alpha * alpha * precision / 3.0)
-    return information, information * alpha + score
-
-
-@jit_inline
-def _weigh(y: float, weight: float, tilted: Tilted, own: Floats, evidence: Floats) -> None:
-    evidence[0], evidence[1] = evidence_of(y, weight, tilted, own[0])
+    evidence[0], evidence[1] = information, information * alpha + score
 
 
 POISSON = Likelihood(

@@ -9,8 +9,14 @@ import numpy as np
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 
 MAX_ETA = 30.0
+MAX_VARIANCE = 100.0
+"""Of η. A wider belief says no more than this one, and no rule here could integrate it."""
 _RAREST = 1e-15
 """No probability comes closer than this to 0 or 1."""
+
+# The trapezoid rule on a standard normal. A third of its nodes are enough for a narrow one.
+_GRID = np.linspace(-5.0, 5.0, 31)
+_WEIGHTS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 
 
 class Link(NamedTuple):
@@ -66,6 +72,18 @@ def logit(mu: float) -> float:
 @jit_inline
 def expit(eta: float) -> float:
     return 1.0 / (1.0 + math.exp(-clip_eta(eta)))
+
+
+@jit
+def logistic_mean(mean: float, variance: float) -> float:
+    """The mean of expit η over a Gaussian η, to five digits or so. Evenly spaced nodes need only two exponentials."""
+    deviation = math.sqrt(min(variance, MAX_VARIANCE))
+    stride, total = 3 if deviation < 1.5 else 1, 0.0
+    against, ratio = math.exp(-deviation * _GRID[0] - clip_eta(mean)), math.exp(-deviation * stride / 3.0)
+    for at in range(0, len(_GRID), stride):
+        total += _WEIGHTS[at] / (1.0 + against)
+        against *= ratio
+    return clip_probability(stride * total)
 
 
 @jit_inline

@@ -33,6 +33,9 @@ class Parameter:
     def estimate(self, information: float, target: float, now: float) -> float:
         return (target + self.prior * self.start) / (information + self.prior)
 
+    def gain(self, information: float, target: float, value: float, now: float) -> float:
+        return (target - information * (value + now) / 2) * (value - now)
+
     def shown(self, value: float) -> float:
         return 1.0 / value if self.reciprocal else value
 
@@ -49,6 +52,9 @@ class Dispersion(Parameter):
     def estimate(self, information: float, target: float, now: float) -> float:
         # A few events can agree by chance, and sites that were too precise would outweigh all later ones.
         return max((target + now) / (information + 1.0), self.start / (1.0 + information) ** 3)
+
+    def gain(self, information: float, target: float, value: float, now: float) -> float:
+        return -0.5 * (information * math.log(value / now) + target * (1.0 / value - 1.0 / now))
 
 
 @jit_inline
@@ -89,10 +95,13 @@ class Parameters:
         """The parameters after a step in `freedom` coordinates that have no bounds, and no units."""
         return self._bounded(own * np.exp(step.clip(-50.0, 50.0))) if self.freedom else own
 
-    def gain(self, totals: Floats, own: Floats) -> float:
-        """The log-likelihood of the events behind the totals, up to a constant, as far as the totals tell it."""
-        values = own[: self.freedom]
-        return float((totals[1::2] - totals[::2] * values / 2) @ values)
+    def add_up(self, shares: Floats, evidence: Floats) -> Floats:
+        """The totals of some events, whose evidence is in rows."""
+        return shares @ evidence
+
+    def gain(self, totals: Floats, own: Floats, now: Floats) -> float:
+        """About how much likelier the events behind the totals are under `own` than under the parameters `now`."""
+        return sum(each.gain(totals[2 * at], totals[2 * at + 1], own[at], now[at]) for at, each in enumerate(self.each))
 
     def present(self, summary: dict[str, Any], own: Floats) -> dict[str, Any]:
         return summary | {each.name: each.shown(float(value)) for each, value in zip(self.each, own, strict=False)}

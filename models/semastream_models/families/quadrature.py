@@ -10,11 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semastream_models.families.links import clip_eta
+from semastream_models.families.links import MAX_VARIANCE, clip_eta
 from semastream_models.numeric.jit import Floats, jit, jit_inline
-
-MAX_VARIANCE = 100.0
-"""Of η. A wider belief says no more than this one, and no rule here could integrate it."""
 
 # The rules lie end to end. The narrower a distribution is, the fewer nodes it needs.
 _SIZES, _DEVIATIONS = (3, 5, 11, 25), np.array([0.2, 0.45, 1.0])
@@ -49,8 +46,6 @@ class Site(NamedTuple):
     precision: float
     response: float
     constant: float
-    dispersion_information: float = 0.0
-    dispersion_target: float = 0.0
 
 
 class Step(NamedTuple):
@@ -190,6 +185,12 @@ def _slope(tilted: Tilted, mean: float, variance: float) -> float:
 
 
 @jit_inline
+def tilted_site(tilted: Tilted, log_normaliser: float, mean: float, variance: float) -> Site:
+    """The site that matches the tilted moments."""
+    return site_of(tilted.log_mass + log_normaliser, _slope(tilted, mean, variance), tilted.precision, mean, variance)
+
+
+@jit_inline
 def step_of(site: Site, mean: float, variance: float) -> Step:
     """The step that a site makes from a belief."""
     growth, distance = 1.0 + site.precision * min(variance, MAX_VARIANCE), site.response - mean
@@ -210,8 +211,7 @@ def matcher(density: LogDensity, log_normaliser: LogNormaliser, weigh: Weigh = _
     def match(y: float, weight: float, mean: float, variance: float, own: Floats, evidence: Floats) -> Site:
         tilted = tilt(y, weight, mean, variance, own)
         weigh(y, weight, tilted, own, evidence)
-        log_mass = tilted.log_mass + log_normaliser(y, weight, own)
-        return site_of(log_mass, _slope(tilted, mean, variance), tilted.precision, mean, variance)
+        return tilted_site(tilted, log_normaliser(y, weight, own), mean, variance)
 
     return match
 

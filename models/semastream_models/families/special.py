@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from semastream_models.families.base import Z95
 from semastream_models.families.links import clip_eta
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 
@@ -18,6 +19,14 @@ class LogGamma(NamedTuple):
     value: float
     digamma: float
     trigamma: float
+
+
+class Reach(NamedTuple):
+    """A median, and the distances from it to the 2.5% and 97.5% quantiles."""
+
+    median: float
+    below: float
+    above: float
 
 
 @jit_inline
@@ -72,3 +81,12 @@ def log_gamma_quantile(shape: float, z: float, probability: float) -> float:
         return 3.0 * math.log(root)
     power = (math.log(probability) + log_gamma(shape + 1.0).value) / shape - math.log(shape)
     return max(power, 3.0 * math.log(root)) if root > 0.0 else power
+
+
+@jit_inline
+def log_gamma_reach(shape: float) -> Reach:
+    """Of the logarithm of a gamma variable with mean one."""
+    median = log_gamma_quantile(shape, 0.0, 0.5)
+    return Reach(
+        median, median - log_gamma_quantile(shape, -Z95, 0.025), log_gamma_quantile(shape, Z95, 0.975) - median
+    )

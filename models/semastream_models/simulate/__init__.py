@@ -4,20 +4,29 @@ from collections.abc import Callable
 from functools import partial
 
 from semastream_models.simulate.binary import clicks, mixture, response_rates
-from semastream_models.simulate.counts import visits
-from semastream_models.simulate.multilevel import CORRELATIONS, condition, smart_scale
+from semastream_models.simulate.generalised import durations, renewals, spending, stars, viewing, visits
+from semastream_models.simulate.multilevel import CORRELATIONS, condition, drifting_weights, smart_scale
 from semastream_models.simulate.ratings import ratings
 from semastream_models.simulate.scenario import Scenario
 
 SCENARIOS: dict[str, Callable[..., Scenario]] = {
     **{f"sema-{name.lower()}": partial(condition, name) for name in CORRELATIONS},
     "smart-scale": smart_scale,
+    "drifting-weights": drifting_weights,
     "ofmlr": mixture,
     "shrinkage": response_rates,
     "logistic": clicks,
     "ratings": ratings,
     "poisson": visits,
     "negative_binomial": partial(visits, theta=2.0),
+    "zero-inflated-poisson": partial(visits, zero_share=0.3),
+    "zero-inflated-negative_binomial": partial(visits, theta=2.0, zero_share=0.3),
+    "probit": renewals,
+    "cloglog": partial(renewals, link="cloglog"),
+    "gamma": durations,
+    "tweedie": spending,
+    "beta": viewing,
+    "ordinal": stars,
 }
 
 __all__ = [
@@ -25,9 +34,15 @@ __all__ = [
     "Scenario",
     "clicks",
     "condition",
+    "drifting_weights",
+    "durations",
     "mixture",
     "ratings",
+    "renewals",
     "response_rates",
     "smart_scale",
+    "spending",
+    "stars",
+    "viewing",
     "visits",
 ]
