@@ -53,7 +53,7 @@ def r_squared(fixed: float, random: float, residual: float | None) -> Summary:
     """`r2`, from the variances on the scale of η that each part of the model adds (Nakagawa and Schielzeth, 2013)."""
     if residual is None or not 0.0 < (total := fixed + random + residual) < math.inf:
         return {"r2": {"marginal": None, "conditional": None}}
-    return {"r2": {"marginal": fixed / total, "conditional": (fixed + random) / total}}
+    return {"r2": {"marginal": float(fixed / total), "conditional": float((fixed + random) / total)}}
 
 
 def vcov(summary: Summary) -> Floats:
