@@ -38,7 +38,7 @@ class Draft:
 
         def rows() -> _ModelRows:
             current = self.config().models[name]
-            return _ModelRows(current, source, survey.reading([current.spec]), report)
+            return _ModelRows(current, source, survey.reading(Reading.of([current.spec])), report)
 
         if inferred := _text_levels(model, source, survey):
             table["levels"] = model.levels | inferred
