@@ -118,7 +118,7 @@ def assembler():
     (ids, rows), offsets = learner.rows(scenario.draw(BATCH)), np.arange(BATCH)
     out, engine = learner.engine.apply(ids, rows).out, learner.engine
     source = {"topic": "events", "partition": offsets % 8, "offset": offsets}
-    names = list(predictions.columns("m", engine, ids, rows.y, out, source))
+    names = list(predictions.columns("m", engine, ids, rows, out, source))
     whole, origin = (msgspec.defstruct("Part", own, gc=False) for own in (names, list(source)))
     short = {f"effect{at}": term for at, term in enumerate(engine.details)}
     effects = msgspec.defstruct("Effects", list(short), rename=short, gc=False)
@@ -130,7 +130,7 @@ def assembler():
         return msgspec.json.Encoder().encode_lines(list(map(whole, *columns))).split(b"\n")[:-1]
 
     def own():
-        return predictions.encode("m", engine, ids, rows.y, out, source)
+        return predictions.encode("m", engine, ids, rows, out, source)
 
     assert list(map(json.loads, own())) == list(map(json.loads, with_library()))
     show(

@@ -13,7 +13,8 @@ import yaml
 
 from semastream.codec.events.decoded import REASONS
 from semastream.config import Config, ModelConfig, Section, load
-from semastream.metrics import MODEL_GAUGES, Metrics
+from semastream.metrics import Metrics
+from semastream.replay.readings import MODEL_GAUGES
 from semastream_models.estimators.registry import KINDS
 from tests.conftest import program
 

@@ -10,9 +10,10 @@ from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.mixed.inference import anova, report_anova
 from semastream_models.estimators.registry import KINDS, define
+from semastream_models.families.advice import better_kind
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
-from semastream_models.precompile import warm_up, warm_up_every_kind
+from semastream_models.precompile import examples, warm_up, warm_up_every_kind
 from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
 from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder
@@ -90,9 +91,11 @@ __all__ = [
     "as_text",
     "batch_kernel",
     "batch_room",
+    "better_kind",
     "chosen_values",
     "copy_block",
     "define",
+    "examples",
     "folded",
     "jit",
     "jit_exact",

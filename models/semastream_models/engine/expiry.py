@@ -80,10 +80,10 @@ class Expiry:
 
     def retire(self, slots: Ints, cutoff: float) -> None:
         table, estimator = self._table, self._runner.estimator
+        estimator.retire(table.state, slots, cutoff)
         for shard in np.unique(table.shard_of[slots]).tolist():
             part = estimator.recompute(table.records[slots[table.shard_of[slots] == shard]], table.sums[shard, CLOCK])
             self._add(self._numbers.sums[shard, :_NOW], np.nan_to_num(part))
-        estimator.retire(table.state, slots, cutoff)
         table.erase(slots)
 
     def restore_to_sums(self, shard: int) -> None:

@@ -66,7 +66,8 @@ class Replica:
     def __init__(self, engine: Engine) -> None:
         self.engine, self._table = engine, engine.table
         self.layouts, self.shard_count = self._table.layouts, len(self._table.sums)
-        self.slice = min(_SLICE_RECORDS, _SLICE_BYTES // self._table.bytes_each + 1)
+        self.bytes_each = self._table.bytes_each
+        self.slice = min(_SLICE_RECORDS, _SLICE_BYTES // self.bytes_each + 1)
         """How many stored records to scan at a time."""
         self.load_sums, self.load_pages = self._table.load_sums, self._table.load_pages
 

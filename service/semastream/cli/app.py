@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from semastream.cli import demo, files, models, redrive, service, simulate, state
+from semastream.cli import compare, demo, files, models, redrive, service, simulate, state
 from semastream.cli.console import complain, set_up_logging
 from semastream.errors import FatalError, RetriableError
 
@@ -17,7 +17,16 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(demo.demo, files.replay, files.init, service.check, service.serve, files.send, simulate.simulate),
+    *(
+        demo.demo,
+        files.replay,
+        compare.compare,
+        files.init,
+        service.check,
+        service.serve,
+        files.send,
+        simulate.simulate,
+    ),
     *(state.summary, state.backup, state.restore, state.reset, redrive.redrive),
     *(models.held, models.effects, models.export),
 ):
