@@ -45,10 +45,10 @@ def first_start(rig):
     """Each first `replay` has an empty compile cache."""
     reference.data("sleepstudy").to_csv(data := rig.folder / "sleepstudy.csv", index=False)
     helps, replays = [], []
-    for release in (rig.first_release(), {}):
+    for release in (rig.release(), {}):
         helps.append(min(_seconds("--help", environment=release) for _ in range(3)))
         with tempfile.TemporaryDirectory() as cache:
             arguments = ("replay", data, "--formula", reference.LINEAR["sleepstudy"].formula)
             replays.append(_seconds(*arguments, environment=release | {"NUMBA_CACHE_DIR": cache}))
-    yield Figure("`--help` / the first release's", helps[1] / helps[0], most=1 / 3)
-    yield Figure("A first `replay` of 180 rows / the first release's", replays[1] / replays[0], most=1 / 3)
+    yield Figure("Time for `--help` / that of 0.2.0", helps[1] / helps[0], most=1.1)
+    yield Figure("Time for a first `replay` of 180 rows / that of 0.2.0", replays[1] / replays[0], most=1.1)

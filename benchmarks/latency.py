@@ -36,9 +36,9 @@ def backfill(rig):
         assert deployment.serve().stop() == 0
         deployment.configure(models={"second": workload.SEMA | {"backfill": True}})
         worker = deployment.serve()
-        p99 = _percentiles(deployment, seconds=5, settling=0)[1]
+        during = _percentiles(deployment, seconds=5, settling=0)[1]
         assert worker.metric("semastream_backfill_remaining_offsets"), "the backfill ended too soon to be measured"
-    yield Figure("Latency p99 during a backfill, ms", p99, most=1000)
+    yield Figure("Latency p99 during a backfill / without", during / _service(rig)[1], most=3)
 
 
 def idle(rig):

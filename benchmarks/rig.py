@@ -20,7 +20,7 @@ from tests.servers.deployment import Deployment
 from tests.servers.process import Process
 
 HERE = Path(__file__).parent
-FIRST_RELEASE = "6041858"
+RELEASE = "88b38cb"
 PEER = [HERE.parent / ".cache/peer/bin/python", HERE / "peer.py"]
 BARE = [sys.executable, HERE / "bare_loop.py"]
 
@@ -63,11 +63,11 @@ class Rig:
             self._warm.add(kind_of_load)
             run()
 
-    def first_release(self):
-        """The environment in which a command runs the first release's code."""
-        folder = HERE.parent / ".cache" / FIRST_RELEASE
+    def release(self):
+        """The environment in which a command runs the code of 0.2.0."""
+        folder = HERE.parent / ".cache" / RELEASE
         if not folder.exists():
-            archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "models", "service"], cwd=HERE.parent)
+            archive = subprocess.check_output(["git", "archive", RELEASE, "models", "service"], cwd=HERE.parent)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
         return {"PYTHONPATH": f"{folder}/models{os.pathsep}{folder}/service"}
@@ -92,9 +92,9 @@ class Rig:
                 assert worker.stop() == 0, worker.output
             return trace, after(deployment)
 
-    def baseline(self, command, topic, *, after=lambda deployment: None):
+    def baseline(self, command, topic, *more, after=lambda deployment: None):
         with self.deployment(workload.SEMA) as deployment:
-            arguments = [self.brokers.kafka, topic[0], deployment.output]
+            arguments = [self.brokers.kafka, topic[0], deployment.output, *more]
             with Process([*command, *arguments], self.folder / "baseline.log", cwd=self.folder) as process:
                 trace = watch(deployment, [process], topic[1])
             return trace, after(deployment)

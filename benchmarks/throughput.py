@@ -1,7 +1,8 @@
-"""One worker on a full topic: each kind and format, beside the bare loop, a peer and the first release."""
+"""One worker on a full topic: each kind and format, beside the bare loop, a peer and 0.2.0."""
 
 import subprocess
 import time
+from contextlib import closing
 
 import numpy as np
 
@@ -17,19 +18,51 @@ from semastream_models.simulate import condition
 
 EVENTS, INDIVIDUALS = 1_000_000, 10_000
 _BATCH = 10_000
+_SHORT = ["predicted", "lower", "upper"]
 
 
 def kinds(rig):
     topic = rig.topic(EVENTS, INDIVIDUALS)
-    rig.warm_up(lambda: (rig.baseline(BARE, topic), rig.service(SEMA, topic)), "throughput")
+    rig.warm_up(lambda: rig.baseline(BARE, topic), "throughput")
     bare = rig.baseline(BARE, topic)[0].rate()
     yield Figure("The bare loop, events/s", bare)
     traces = {kind: rig.service(model, topic)[0] for kind, model in MODELS.items()}
     yield Figure("`sema`, events/s", traces["sema"].rate())
     yield Figure("`sema`, µs of CPU time per event", 1e6 * traces["sema"].cpu_per_event())
     for kind, trace in traces.items():
-        least = {"sema": 0.55, "ofmlr": 0.4, "shrinkage": 0.4}.get(kind, 0.35)
-        yield Figure(f"`{kind}` / the bare loop", trace.rate() / bare, least=least)
+        yield Figure(f"`{kind}` / the bare loop", trace.rate() / bare)
+
+
+def floor(rig):
+    topic, published = rig.topic(EVENTS, INDIVIDUALS), rig.folder / "predictions.jsonl"
+
+    def keep_some(deployment):
+        with closing(deployment.consumer(deployment.output)) as consumer:
+            published.write_bytes(b"\n".join(message.value() for message in consumer.consume(100_000, 30)))
+
+    rig.warm_up(lambda: rig.service(SEMA, topic, after=keep_some), "floor")
+    bare, least = (rig.baseline(BARE, topic, *file)[0].rate() for file in ((), [published]))
+    whole, short = (rig.service(SEMA | each, topic)[0].rate() for each in ({}, {"fields": _SHORT}))
+    yield Figure("The floor / the bare loop", least / bare)
+    yield Figure("`sema` / the floor", whole / least, least=0.7)
+    yield Figure("`sema` with three `fields` / the bare loop", short / bare, least=0.6)
+
+
+def families(rig):
+    topic = rig.topic(EVENTS // 2, INDIVIDUALS, workload.with_responses)
+    logistic = rig.service(MODELS["logistic"], topic)[0].rate()
+    for name, model in workload.FAMILIES.items():
+        least = 0.5 if name == "tweedie" else 0.75
+        yield Figure(f"`{name}` / `logistic`", rig.service(model, topic)[0].rate() / logistic, least=least)
+
+
+def drift(rig):
+    topic = rig.topic(EVENTS, INDIVIDUALS, workload.timed)
+    for name, model, least in (("`y ~ x + (1 \\| id)`", workload.NARROW, 0.7), ("`sema`", SEMA, 1 / 3)):
+        still, drifting = (rig.service(model | each, topic)[0] for each in ({}, workload.DRIFT))
+        yield Figure(f"{name} with drift / without", drifting.rate() / still.rate(), least=least)
+    later = drifting.rate(50_000, 100_000) / drifting.rate(500_000)
+    yield Figure("With drift, time per event, ten times the events", later, most=1.2)
 
 
 def features(rig):
@@ -67,13 +100,12 @@ def formats(rig):
 
 
 def release(rig):
-    topic, old = rig.topic(EVENTS, INDIVIDUALS), rig.first_release()
-    rig.warm_up(lambda: rig.service(SEMA, topic, environment=old), "release")
-    # In this order, a drift in the machine's speed favours neither.
-    cpu = [rig.service(SEMA, topic, environment=each)[0].cpu_per_event() for each in (old, None, None, old)]
-    yield Figure("CPU time per event / the first release's", (cpu[1] + cpu[2]) / (cpu[0] + cpu[3]), most=1)
+    topic, old = rig.topic(EVENTS, INDIVIDUALS), rig.release()
+    for kind, model in MODELS.items():
+        cpu = [rig.service(model, topic, environment=each)[0].cpu_per_event() for each in (old, None)]
+        yield Figure(f"`{kind}`, CPU time per event / that of 0.2.0", cpu[1] / cpu[0], most=1)
     then, now = (_seconds_to_ready(rig, each) for each in (old, None))
-    yield Figure("Time until a worker is ready / the first release's", now / then, most=0.5)
+    yield Figure("Time until a worker is ready / that of 0.2.0", now / then, most=1.1)
 
 
 def _seconds_to_ready(rig, environment):

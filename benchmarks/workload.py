@@ -1,6 +1,7 @@
 """Condition B of the SEMA paper as events, with a click and a count beside the response for the other families."""
 
 import io
+import itertools
 import json
 import re
 import threading
@@ -25,6 +26,15 @@ MODELS = {
     "logistic": SEMA | {"kind": "logistic", "formula": SEMA["formula"].replace("y ~", "click ~")},
     **{kind: SEMA | {"kind": kind, "formula": SEMA["formula"].replace("y ~", "count ~")} for kind in COUNT_KINDS},
 }
+FAMILIES = {
+    kind: SEMA | {"kind": kind, "formula": SEMA["formula"].replace("y ~", f"{response} ~")}
+    for kind, response in {"gamma": "amount", "tweedie": "spend", "beta": "share", "ordinal": "stars"}.items()
+}
+FAMILIES["ordinal"]["levels"] = SEMA["levels"] | {"stars": list("12345")}
+FAMILIES["probit"] = MODELS["logistic"] | {"link": "probit"}
+FAMILIES["zero_inflated"] = MODELS["poisson"] | {"zero_inflated": True}
+DRIFT = {"drift": True, "time": "at"}
+NARROW = {"formula": "y ~ x1 + (1 | id)"}
 FUNCTIONS = SEMA | {
     "formula": SEMA["formula"].replace("x5", "I(x5^2)").replace("w1", "exp(w1)").replace("w2", "sin(w2)")
 }
@@ -32,11 +42,30 @@ NESTED = SEMA | {"formula": re.sub(r"\b(x\d)", r"visit.\1", SEMA["formula"])}
 USERS = {"formula": "y ~ x1 + x2 + (1 | id)"}
 USERS_BY_ITEMS = {"formula": "y ~ x1 + x2 + (1 | id) + (1 | item)"}
 
+_seconds = itertools.count()
 _AVRO_TYPES = {"f": "double", "i": "long", "U": "string"}
 
 
 def flat(columns):
     return as_payloads(columns)
+
+
+def timed(columns):
+    """With a time, a second after the last."""
+    return as_payloads(columns | {"at": 1_700_000_000 + np.fromiter(_seconds, np.int64, len(columns["y"]))})
+
+
+def with_responses(columns):
+    """With a response for each of the other families."""
+    random, eta = np.random.default_rng(0), (columns["y"] - 105) / 16
+    amount, share = random.gamma(3, np.exp(eta) / 3).round(4), 1 / (1 + np.exp(-eta))
+    responses = {
+        "amount": amount.clip(min=0.001),
+        "spend": amount * random.poisson(1, len(eta)),
+        "share": random.beta(8 * share, 8 * (1 - share)).round(4).clip(0.001, 0.999),
+        "stars": 1 + np.digitize(eta + random.logistic(size=len(eta)), [-2, -0.5, 0.5, 2]),
+    }
+    return as_payloads(columns | responses)
 
 
 def nested(columns):
