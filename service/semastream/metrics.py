@@ -1,5 +1,7 @@
 """Every metric of the service. Labels hold names from the config and fixed words, never an id or event text."""
 
+from collections.abc import Mapping
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
@@ -29,6 +31,7 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self._backfills: dict[str, Mapping[str, int]] = {}
 
         # The router.
         self.events = self._counter("events", "Messages read from the input topic")
@@ -52,12 +55,26 @@ class Metrics:
             "passthrough_dropped", "Predictions that fit the output topic only without their passthrough", "model"
         )
         self.held = self._counter("held", "Events held back as implausible", "model", "reason")
+        self.believed = self._counter("held_believed", "Held events learned as a lasting change", "model", "reason")
         self.scored = self._counter("scored", "Predictions whose response was known", "model")
         self.error = self._counter("prediction_error", "Summed error of scored predictions", "model", "predictor")
         self.covered = self._counter("covered", "Responses of a linear model inside their 95% interval", "model")
         self.latency = self._histogram("latency", "From an event's timestamp to its prediction's commit, sampled")
 
-        # Both stages.
+        self.duplicates = self._counter("duplicates", "Events skipped because they had come before", "model")
+        self.retired = self._counter("retired", "Idle individuals that were sent to be retired", "model")
+        self.failed_solves = self._counter("failed_solves", "Solves that kept the last good parameters", "model")
+        self.set_aside = self._gauge("model_set_aside", "Whether a model has failed, and gets no events", "model")
+
+        # Outcomes.
+        self.requests = self._counter("requests", "Requests that began to wait for an outcome", "model")
+        self.outcomes = self._counter("outcomes", "Valid outcomes read", "model")
+        self.labelled = self._counter("labelled", "Requests whose windows closed, by what labelled them", "model", "by")
+        self.outcomes_kept = self._gauge("outcomes_kept", "Outcomes in memory", "topic")
+        self.join_paused = self._gauge("join_paused", "Whether windows wait for room for more outcomes", "topic")
+        self.overdue = self._gauge("windows_overdue_seconds", "How long ago the oldest open window ended", "topic")
+
+        # All stages.
         self.lag = self._gauge("lag_offsets", "Offsets that this worker has yet to read", "stage")
         self.stalled = self._gauge(
             "stalled_seconds", "How long a partition has had work, and no offset committed", "stage", "partition"
@@ -73,6 +90,15 @@ class Metrics:
         self.cached = self._gauge("cached_records", "Records in memory", "model")
         self.snapshot_age = self._gauge("snapshot_age_seconds", "Age of the oldest change that Redis does not have")
         self.redis = self._histogram("redis", "Duration of a round trip to Redis", "operation")
+
+    def note_backfills(self, topic: str, remaining: Mapping[str, int]) -> None:
+        """What each model has left in one input topic. The gauge adds up the topics."""
+        self._backfills[topic] = remaining
+        topics = list(self._backfills.values())
+        if not any(topics):
+            self.backfill_remaining.clear()
+        for model in remaining:
+            self.backfill_remaining.labels(model).set(sum(own.get(model, 0) for own in topics))
 
     def _counter(self, name: str, about: str, *labels: str) -> Counter:
         return Counter(f"semastream_{name}_total", about, labels, registry=self.registry)

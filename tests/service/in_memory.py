@@ -1,4 +1,4 @@
-"""The router and the updater on topics and a store that are lists and dicts, with a clock that the test moves.
+"""The stages on topics and a store that are lists and dicts, with a clock that the test moves.
 
 This is for their logic alone. Rebalances, fencing and timeouts are tested on real servers.
 """
@@ -16,23 +16,28 @@ from semastream.kafka.stage import OutdatedError
 from semastream.kafka.topics import TopicDescription
 from semastream.metrics import Metrics
 from semastream.pipeline.context import StageContext
+from semastream.pipeline.joiner import Joiner
+from semastream.pipeline.outcome_router import OutcomeRouter
 from semastream.pipeline.router import Router
 from semastream.pipeline.updater import Updater
 from semastream.store.redis_store import ShardHeader, page_field
 from semastream.worker.changes import expand, next_version
 
 PARTITIONS = (0, 1)
+EPOCH = 1.8e9
 
 
 class Broker:
     """Stands in for `Topics` and `Sender` too."""
 
-    def __init__(self):
+    def __init__(self, now=lambda: EPOCH):
         self.logs, self.offsets, self.topic_id = defaultdict(list), defaultdict(dict), "first"
+        self.traits, self._now = [], now
 
-    def send(self, topic, value, key=None, partition=0, headers=None):
-        log = self.logs[topic, partition]
-        log.append(Message(topic, partition, len(log), key, value, headers, timestamp=(1, 0)))
+    def send(self, topic, value, key=None, partition=0, headers=None, at=None):
+        log, key = self.logs[topic, partition], key.encode() if isinstance(key, str) else key
+        timestamp = round(1000 * (self._now() if at is None else at))
+        log.append(Message(topic, partition, len(log), key, value, headers, timestamp=(1, timestamp)))
 
     def finish(self, _=None):
         pass
@@ -50,6 +55,15 @@ class Broker:
 
     def group_offsets(self, group, topic, partitions):
         return {partition: each.offset for partition, each in self.offsets[topic].items()}
+
+    def group_commits(self, group, topic, partitions):
+        return self.offsets[topic]
+
+    def partitions_of(self, topic):
+        return PARTITIONS
+
+    def of_traits(self):
+        return self.traits
 
     def read(self, topic, next_offsets, count):
         messages = [each for at, offset in next_offsets.items() for each in self.logs[topic, at][offset:][:count]]
@@ -75,14 +89,14 @@ class Transactions:
 
 
 class Reader:
-    def __init__(self, broker, topic):
-        self._broker, self._topic, self.next_offsets = broker, topic, {}
+    def __init__(self, broker, topic, most):
+        self._broker, self._topic, self._most, self.next_offsets = broker, topic, most, {}
 
     def seek(self, offsets):
         self.next_offsets = dict(offsets)
 
     def read(self, count):
-        return self._broker.read(self._topic, self.next_offsets, min(count, 3))
+        return self._broker.read(self._topic, self.next_offsets, min(count, self._most))
 
     def read_until(self, partition, end):
         return self._broker.logs[self._topic, partition][self.next_offsets[partition] :]
@@ -111,8 +125,14 @@ class Store:
     def read_pages(self, model, shard, names):
         return {name: self.fields[model, shard].get(page_field(name), b"") for name in names}
 
-    def scan(self, *_):
-        return 0, {}
+    def scan(self, model, shard, *_):
+        return 0, {key.encode(): value for key, value in self.fields[model, shard].items() if isinstance(key, str)}
+
+    def scan_all(self, model, shard, *_, once):
+        return [self.scan(model, shard)[1]]
+
+    def exists(self, model, shard):
+        return self.headers[model, shard].snapshot is not None
 
     def write(self, model, shard, tokens, snapshot, records, erased):
         assert self.headers[model, shard].token == tokens[0]
@@ -145,8 +165,8 @@ class Catalogue:
     def newest_number(self):
         return self.entries.newest.number
 
-    def record_input(self, topic_id):
-        self.entries.input_topic_ids[self.loaded.config.kafka.input_topic] = topic_id
+    def record_input(self, topic, topic_id):
+        self.entries.input_topic_ids[topic] = topic_id
 
 
 class Driven:
@@ -173,7 +193,7 @@ class Driven:
                 stage.begin(assignment)
                 self.assignment = assignment
             if self.assignment:
-                stage.step(broker.read(stage.topic, self.assignment.next_offsets, count))
+                stage.step(broker.read(stage.topic, self.assignment.next_offsets, count if stage.fetches else 0))
         except OutdatedError:
             self.end(cleanly=False)
 
@@ -184,16 +204,22 @@ class Driven:
 
 
 class Pipeline(StageContext):
-    def __init__(self, models):
-        self.now, self.redis = 1.0, Store()
-        super().__init__(config := self._config(models), Metrics(), Broker(), Catalogue(config), clock=lambda: self.now)
+    def __init__(self, models, traits=(), **sections):
+        self.seconds, self.redis, self._sections = 1.0, Store(), sections
+        config, clocks = self._config(models), {"clock": lambda: self.seconds, "now": lambda: EPOCH + self.seconds}
+        super().__init__(config, Metrics(), Broker(clocks["now"]), Catalogue(config), **clocks)
+        self.topics.traits = list(traits)
         self.change(models)
-        self.router = Driven(lambda: Router(self), self.topics)
-        self.updater = Driven(lambda: Updater(self), self.topics)
+        self.routers = {topic: self._drive(Router, topic) for topic in config.kafka.input_topics}
+        self.router, self.updater = self.routers[config.kafka.input_topics[0]], self._drive(Updater)
+        self.routers |= {topic: self._drive(OutcomeRouter, join) for topic, join in config.joins.items()}
+        self.joiners = [self._drive(Joiner, join) for join in config.joins.values()]
 
-    @staticmethod
-    def _config(models):
-        return validate({"models": models, "state": {"shards": len(PARTITIONS), "cache_size": 100}})
+    def _drive(self, kind, *arguments):
+        return Driven(lambda: kind(self, *arguments), self.topics)
+
+    def _config(self, models):
+        return validate({"models": models, "state": {"shards": len(PARTITIONS), "cache_size": 100}, **self._sections})
 
     def store(self):
         return self.redis
@@ -201,11 +227,11 @@ class Pipeline(StageContext):
     def sender(self, _):
         return self.topics
 
-    def input_reader(self):
-        return Reader(self.topics, self.config.kafka.input_topic)
+    def reader(self, topic):
+        return Reader(self.topics, topic, 3 if topic in self.config.kafka.input_topics else 1000)
 
     def shard_reader(self):
-        return Reader(self.topics, self.config.shard_topic)
+        return self.reader(self.config.shard_topic)
 
     def change(self, models, load=True):
         entries = self.catalogue.entries
@@ -221,10 +247,10 @@ class Pipeline(StageContext):
     def load(self):
         self.catalogue.loaded = expand(self.config, self.catalogue.entries.newest)
 
-    def produce(self, events, partition=0):
+    def produce(self, events, partition=0, topic=None, **more):
         for event in events:
             value = json.dumps(event).encode() if isinstance(event, dict) else event
-            self.topics.send(self.config.kafka.input_topic, value, partition=partition)
+            self.topics.send(topic or self.config.kafka.input_topics[0], value, partition=partition, **more)
 
     def set_offset(self, offset, metadata=""):
         topic = self.config.kafka.input_topic
@@ -233,12 +259,27 @@ class Pipeline(StageContext):
     def drain(self, rounds=3):
         for _ in range(rounds):
             self.updater.step()
-            self.router.step()
+            for stage in (*self.routers.values(), *self.joiners):
+                stage.step()
         self.updater.step()
 
-    def predictions(self, model="m"):
-        found = [json.loads(each.value()) for each in self.topics.logs[self.config.kafka.output_topic, 0]]
+    def wait(self, seconds, stages=None):
+        """Let time pass, with some stages or all at work. Each commits once a second, as the loop has it do."""
+        for _ in range(seconds):
+            self.seconds += 1
+            for stage in stages or (self.updater, *self.routers.values(), *self.joiners):
+                stage.step()
+                if stage.assignment:
+                    stage.assignment.flush()
+            if (scheduler := self.updater.stage._scheduler) and scheduler._write:
+                scheduler._write.result()  # it runs on a thread, by the real clock
+
+    def predictions(self, model="m", topic=None):
+        found = [json.loads(each.value()) for each in self.topics.logs[topic or self.config.kafka.output_topic, 0]]
         return [each for each in found if each["model"] == model]
+
+    def scored(self, model="m"):
+        return self.predictions(model, self.config.scored_topic)
 
     def dead_letters(self):
         letters = self.topics.logs[self.config.kafka.dead_letter_topic, 0]

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 
+import numpy as np
 import pytest
 from confluent_kafka import KafkaError
 from hypothesis import given, settings
@@ -17,7 +18,8 @@ from semastream.kafka.topic_watch import TopicWatch
 from semastream.metrics import Metrics
 from semastream.pipeline.backfill import Throttle
 from semastream.pipeline.stalls import StallMonitor
-from tests.service.in_memory import Broker, Pipeline
+from semastream_models.runtime import Engine, to_time
+from tests.service.in_memory import EPOCH, Broker, Pipeline
 from tests.service.samples import EVENT, assert_each_once, events
 
 MODEL = {"kind": "sema", "formula": "y ~ x + (1 | id)"}
@@ -124,9 +126,9 @@ def test_a_snapshot_follows_within_the_interval():
     for sent in (SENT, [EVENT]):
         pipeline.produce(sent)
         pipeline.drain()
-    pipeline.now += 1.5
+    pipeline.seconds += 1.5
     assert pipeline.metric("snapshot_age_seconds") == 1.5
-    pipeline.now += 1
+    pipeline.seconds += 1
     pipeline.updater.step()
     pipeline.updater.end(cleanly=False)
     marks = [header.snapshot.last_applied_offsets for header in pipeline.redis.headers.values()]
@@ -211,7 +213,7 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
         "produce": produce,
         "route": lambda: pipeline.router.step(3),
         "update": lambda: pipeline.updater.step(2),
-        "tick": lambda: setattr(pipeline, "now", pipeline.now + 1),
+        "tick": lambda: setattr(pipeline, "seconds", pipeline.seconds + 1),
         "router crashes": pipeline.router.crash,
         "updater crashes": pipeline.updater.crash,
         "change": lambda: pipeline.change({"m": MODEL, "new": MODEL | {"backfill": backfill}}),
@@ -241,7 +243,7 @@ def test_a_backfill_gains_in_slices_that_wait_for_the_updaters_and_shrink_when_t
         pipeline.produce([EVENT])
         pipeline.router.step()
         assert throttle.allowance() == 0
-        pipeline.now += seconds
+        pipeline.seconds += seconds
         pipeline.updater.step()
         slices.append(throttle.allowance())
     assert slices == pytest.approx([1024, 2048, 4096, 1024], abs=1)
@@ -325,3 +327,102 @@ def test_a_stall_is_work_that_waits_while_no_offset_is_committed():
     stalled = {each.labels["partition"]: each.value for each in metrics.stalled.collect()[0].samples}
     assert stalled == {"0": 20, "1": 0, "all": 0}
     assert (monitor.lag(None), monitor.lag([0])) == (11, 4)
+
+
+def break_model(monkeypatch, kind, method="apply"):
+    """Make every engine of one kind fail, once it has changed its state."""
+    working = getattr(Engine, method)
+
+    def failing(engine, *arguments):
+        result = working(engine, *arguments)
+        if engine.spec.kind == kind:
+            raise np.linalg.LinAlgError("singular")
+        return result
+
+    monkeypatch.setattr(Engine, method, failing)
+
+
+@pytest.mark.parametrize("method", ["apply", "deferred_summary"])
+def test_a_model_that_fails_is_set_aside_by_name_and_catches_up_once_mended(method, monkeypatch, caplog):
+    pipeline = started({"m": MODEL, "rate": {"kind": "shrinkage", "formula": "yes ~ (1 | id)"}})
+    pipeline.produce(SENT)
+    pipeline.wait(3)
+    break_model(monkeypatch, "shrinkage", method)
+    pipeline.wait(2)
+    for _ in range(2):
+        pipeline.produce(SENT)
+        pipeline.wait(5)
+        assert [pipeline.metric("model_set_aside", model=name) for name in ("m", "rate")] == [0, 1]
+        pipeline.updater.crash()
+    assert "the model rate failed in" in caplog.text
+    assert_each_once(pipeline.predictions(), 3 * SENT, "m")
+    assert_each_once(pipeline.predictions("rate"), SENT, "rate")
+
+    monkeypatch.undo()
+    for _ in range(3):
+        pipeline.updater.step(2)
+        pipeline.updater.crash()
+    pipeline.produce(SENT)
+    pipeline.wait(3)
+    for name in ("m", "rate"):
+        assert_each_once(pipeline.predictions(name), 4 * SENT, name)
+        assert pipeline.metric("model_set_aside", model=name) == 0
+
+
+def test_an_event_that_two_models_refuse_for_a_missing_trait_gets_one_letter():
+    model = {"formula": "y ~ x + z + (1 | id)", "remember": ["x"]}
+    pipeline = started({"m": model, "n": model})
+    pipeline.produce([{"id": "p1", "y": 2.0, "z": 0.0}])
+    pipeline.drain()
+    assert [about["model"] for _, about in pipeline.dead_letters()] == ["m,n"]
+
+
+def test_a_forget_reaches_a_model_that_is_out_of_the_config():
+    pipeline = started({"m": MODEL, "away": MODEL})
+    for models, event in (({"m": MODEL}, EVENT), ({"m": MODEL, "away": MODEL}, {"_op": "forget", "id": "p1"})):
+        pipeline.produce([event])
+        pipeline.wait(2)
+        pipeline.change(models)
+        pipeline.wait(2)
+    pipeline.produce([EVENT])
+    pipeline.wait(2)
+    assert [each["n"] for each in pipeline.predictions("away")] == [1, 1]
+
+
+@pytest.mark.parametrize("forget_in", [0, 1])
+def test_a_backfill_does_not_bring_back_someone_who_was_forgotten_in_another_partition(forget_in):
+    pipeline = started()
+    pipeline.produce([EVENT] * 7, partition=1 - forget_in)
+    pipeline.wait(2)
+    pipeline.produce([{"_op": "forget", "id": "p1"}], partition=forget_in)
+    pipeline.wait(2)
+    pipeline.change({"m": MODEL, "new": MODEL | {"backfill": True}})
+    pipeline.wait(8)
+    pipeline.produce([EVENT], partition=1 - forget_in)
+    pipeline.wait(2)
+    assert [each["n"] for each in pipeline.predictions("new")] == [1]
+
+
+def test_no_event_happens_after_its_message_but_a_forecast_may():
+    pipeline = started({"m": MODEL | {"time": "at", "half_life": "1d", "fields": ["time"]}})
+    pipeline.produce([EVENT | {"at": EPOCH + 30}, EVENT | {"at": EPOCH + 1e6}, EVENT | {"at": EPOCH + 1e6, "y": None}])
+    pipeline.drain()
+    assert [to_time(each["time"]) - EPOCH for each in pipeline.predictions()] == [30, 1, 1e6]
+    assert pipeline.metric("substituted_total", model="m", field="at", setting="timestamp") == 1
+
+
+def test_the_idle_are_retired_by_way_of_the_shard_topic_so_that_a_replay_retires_them_too():
+    pipeline, sent = started({"m": MODEL | {"expire_after": "1h"}}), events(300, individuals=10)
+    pipeline.produce(sent)
+    pipeline.wait(4)
+    pipeline.seconds += 7200
+    pipeline.produce([EVENT | {"id": "regular"}])
+    for wiped in (False, True):
+        pipeline.wait(8)
+        assert [key for own in pipeline.redis.fields.values() for key in own if isinstance(key, str)] == ["regular"]
+        assert pipeline.updater.stage.summaries["m"][1]()["n"] == len(sent) + 1
+        assert pipeline.metric("retired_total", model="m") == len({event["id"] for event in sent})
+        if not wiped:
+            pipeline.redis.headers.clear()
+            pipeline.redis.fields.clear()
+            pipeline.updater.crash()

@@ -14,6 +14,7 @@ from enum import StrEnum
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from semastream.codec.events.decoded import REASONS, Decoded, Reason, Rejection
@@ -27,7 +28,10 @@ from semastream.kafka.partition_reader import PartitionReader
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.kafka.topics import Topics
 from semastream.kafka.transactions import Transactions
+from semastream.store.redis_store import RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader
 from semastream.worker.catalogue import Catalogue
+from semastream_models.runtime import ValueReason
 
 _BATCH, _BATCH_BYTES = 2000, 8_000_000
 _EXAMPLES = 10
@@ -51,7 +55,7 @@ class Report:
     refusals: list[str] = field(default_factory=list)
     """Why the first few are still refused."""
     foreign: int = 0
-    """Messages of the dead-letter topic that are not this deployment's letters from its input topic."""
+    """Messages of the dead-letter topic that are not this deployment's letters from its input topics."""
 
     def as_dict(self) -> dict[str, Any]:
         reasons = sorted({reason for reason, _ in self.outcomes})
@@ -82,15 +86,18 @@ class Redriver:
                 raise FatalError(f"there is no {kind} {unknown[0]!r}: choose from {', '.join(known)}")
         self.report = Report()
         self._config, self._reasons, self._models = config, reasons, dict.fromkeys(models or config.models)
-        self._decoder, self._topics = Decoder.of(config), Topics(config)
+        self._topics = Topics(config)
         self._partitions = self._topics.partitions()
-        for setting in ("input_topic", "dead_letter_topic"):
-            if (topic := getattr(config.kafka, setting)) not in self._partitions:
+        kafka = config.kafka
+        settings = dict.fromkeys(kafka.input_topics, "input_topic") | {kafka.dead_letter_topic: "dead_letter_topic"}
+        for topic, setting in settings.items():
+            if topic not in self._partitions:
                 raise FatalError(f"the topic {topic} does not exist: is kafka.{setting} right?")
         self._version = Catalogue(config, self._topics).read().newest
-        self._limits = TopicLimits(
-            config.kafka, config.kafka.input_topic, self._topics.settings(config.kafka.input_topic)
-        )
+        self._limits = {topic: TopicLimits(kafka, topic, self._topics.settings(topic)) for topic in kafka.input_topics}
+        decoder, traits = Decoder.of(config), self._topics.of_traits()
+        self._decoders = {topic: decoder.for_models(config.models, traits=topic in traits) for topic in self._limits}
+        self._readers: dict[str, SnapshotReader] = {}
         self._receipts: dict[str, str] = {}
         """For each event that has been sent, its models, with commas between them."""
 
@@ -101,7 +108,8 @@ class Redriver:
             event, models = ((part or b"").decode(errors="replace") for part in (receipt.key(), receipt.value()))
             self._receipts[event] = models
         for batch in _batches(self._letters(), min(_BATCH, self._config.kafka.batch_size)):
-            copies = list(self._copies(batch))
+            by_topic = ([letter for letter in batch if letter.topic == topic] for topic in self._limits)
+            copies = [copy for letters in by_topic if letters for copy in self._copies(letters)]
             if copies and transactions:
                 self._send(transactions, copies)
         return self.report
@@ -116,7 +124,8 @@ class Redriver:
             self._partitions[topic] = 1
         if self._topics.settings(topic).get("cleanup.policy", "compact") != "compact":
             raise FatalError(f"set cleanup.policy=compact on the topic {topic}, or events could be learned twice")
-        transactions = Transactions(config.kafka, f"{config.name}.redrive", self._limits.batch_bytes)
+        batch_bytes = min(limits.batch_bytes for limits in self._limits.values())
+        transactions = Transactions(config.kafka, f"{config.name}.redrive", batch_bytes)
         with clients.kafka_faults():
             transactions.init_transactions()
         return transactions
@@ -132,7 +141,7 @@ class Redriver:
     def _letters(self) -> Iterator[Letter]:
         kafka, names = self._config.kafka, (None, self._config.name)
         for letter in map(Letter.read, self._read(kafka.dead_letter_topic)):
-            if letter is None or letter.topic != kafka.input_topic or letter.deployment not in names:
+            if letter is None or letter.topic not in kafka.input_topics or letter.deployment not in names:
                 self.report.foreign += 1
             elif (not self._reasons or letter.reason in self._reasons) and self._refused_by(letter):
                 yield letter
@@ -141,16 +150,21 @@ class Redriver:
         return [name for name in self._models if letter.models is None or name in letter.models]
 
     def _copies(self, letters: list[Letter]) -> Iterator[_Copy]:
-        """The copies to send. They are entered in the report and the receipts."""
-        decoded = self._decode([letter.message for letter in letters])
+        """The copies to send, for letters from one topic. They are entered in the report and the receipts."""
+        topic = letters[0].topic
+        decoded = self._decode(self._decoders[topic], [letter.message for letter in letters])
         accepted = {name: set(events.positions.tolist()) for name, events in decoded.events.items()}
         rejections = {rejection.position: rejection for rejection in decoded.rejections}
+        for rejection in self._lacking_traits(decoded):
+            accepted[rejection.models[0]].remove(rejection.position)
+            first = rejections.get(rejection.position, rejection)
+            rejections[rejection.position] = first._replace(models=first.models + rejection.models)
         for position, letter in enumerate(letters):
             had = self._receipts.get(letter.event, "").split(",")
             lacking = [name for name in self._refused_by(letter) if name not in had and self._needs(name, letter)]
             models = [name for name in lacking if position in accepted.get(name, ())]
             copy = _Copy(letter, models, letter.copy_headers(self._config.name, models, self._version.number))
-            if lacking and (letter.truncated or (models and copy.size() > self._limits.message_bytes)):
+            if lacking and (letter.truncated or (models and copy.size() > self._limits[topic].message_bytes)):
                 outcome = Outcome.TOO_LARGE
             elif models:
                 outcome = Outcome.SENT
@@ -163,12 +177,23 @@ class Redriver:
                 outcome = Outcome.SENT_BEFORE if set(had) & set(self._refused_by(letter)) else Outcome.NOT_NEEDED
             self.report.outcomes[letter.reason, outcome] += 1
 
-    def _decode(self, messages: list[Message]) -> Decoded:
+    def _lacking_traits(self, decoded: Decoded) -> Iterator[Rejection]:
+        """What the updaters would refuse again, by the traits that Redis has and those in earlier letters."""
+        for name, events in decoded.events.items():
+            if self._config.models[name].spec.options.remember:
+                if name not in self._readers:
+                    self._readers[name] = SnapshotReader(self._config, name, RedisStateStore(self._config))
+                reader, unlearned = self._readers[name], events.rows._replace(y=np.full(len(events.positions), np.nan))
+                reader.load(list(dict.fromkeys(events.ids or ())))
+                for row, fault in reader.engine.apply(events.ids, unlearned).faults.items():
+                    yield Rejection(int(events.positions[row]), ValueReason.MISSING_FIELD, fault, models=(name,))
+
+    def _decode(self, decoder: Decoder, messages: list[Message]) -> Decoded:
         """Gives the registry as long as a worker would give it for a schema."""
         deadline = time.monotonic() + self._config.schema_registry.unknown_schema_wait + clients.TIMEOUT
         while True:
             try:
-                return self._decoder.decode_messages(messages)
+                return decoder.decode_messages(messages)
             except RetriableError:
                 if time.monotonic() > deadline:
                     raise
@@ -190,13 +215,12 @@ class Redriver:
         return True
 
     def _send(self, transactions: Transactions, copies: list[_Copy]) -> None:
-        produce, topic = partial(clients.produce, transactions.producer), self._config.kafka.input_topic
-
+        produce = partial(clients.produce, transactions.producer)
         try:
             transactions.producer.begin_transaction()
             for letter, _, headers in copies:
                 # In its own partition, an event keeps its order with the others that are redriven.
-                partition = letter.partition % self._partitions[topic]
+                topic, partition = letter.topic, letter.partition % self._partitions[letter.topic]
                 produce(topic, letter.message.value(), key=letter.message.key(), headers=headers, partition=partition)
                 produce(self._config.receipts_topic, self._receipts[letter.event].encode(), key=letter.event)
             commit = partial(transactions.producer.commit_transaction, clients.TIMEOUT)

@@ -81,5 +81,5 @@ def _send(batches: Iterable["Table"], config: Path) -> None:
     sender = input_sender(loaded)
     for table in batches:
         for payload in as_payloads(table):
-            sender.send(loaded.kafka.input_topic, payload)
+            sender.send(loaded.kafka.input_topics[0], payload)
         sender.finish()

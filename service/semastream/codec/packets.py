@@ -1,8 +1,11 @@
-"""A packet is one message of the shard topic: a run of checked events for one model and one shard."""
+"""A packet is one message of the shard topic: a run of checked events for one model and one shard.
+
+Requests wait for their outcomes in packets too.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -12,6 +15,8 @@ from semastream.codec.events.decoded import Events
 from semastream.codec.snapshots import from_bytes, to_bytes
 from semastream.codec.state_schema import StateSchema
 from semastream_models.runtime import Floats, Ints, ModelSpec, Operation, Rows, select
+
+T = TypeVar("T")
 
 MAX_ROWS = 2048
 
@@ -45,6 +50,14 @@ class Packet(msgspec.Struct, array_like=True, omit_defaults=True):
     """Whether the events are only to be learned, and get no predictions."""
     gaps: dict[int, list[int]] = {}
     """For each input partition, the offsets of the events whose dead letters were not yet committed."""
+    timestamps: bytes | None = None
+    """Of each event's message, in epoch seconds."""
+    matches: list[str] | None = None
+    """What each request shares with its outcome. It is "" for any other event."""
+    identities: list[int] | None = None
+    served: bytes | None = None
+    messages: list[bytes] | None = None
+    """These three are the events' `Extras`."""
 
     def sources(self) -> Ints:
         """The events' input partitions, and their offsets."""
@@ -60,10 +73,36 @@ class Packet(msgspec.Struct, array_like=True, omit_defaults=True):
             numbers=to_bytes(self._matrix(self.numbers)[rows]),
             adjustments=self.adjustments and to_bytes(self._matrix(self.adjustments)[rows]),
             groups=self.groups and [select(levels, rows) for levels in self.groups],
+            timestamps=self.timestamps and to_bytes(from_bytes(self.timestamps)[rows]),
+            matches=self.matches and select(self.matches, rows),
+            identities=self.identities and select(self.identities, rows),
+            served=self.served and to_bytes(self._matrix(self.served)[rows]),
+            messages=self.messages and select(self.messages, rows),
         )
 
     def _matrix(self, stored: bytes) -> Floats:
         return from_bytes(stored).reshape(self.count, -1)
+
+
+class Extras(NamedTuple):
+    """What some events carry besides their rows."""
+
+    identities: Ints | None = None
+    """What each has in common with its duplicates alone, or 0."""
+    served: Floats | None = None
+    """For requests that have been predicted, the numbers that they are scored by."""
+    messages: list[bytes] | None = None
+    """And their predictions as they were published."""
+
+    def take(self, rows: Ints) -> "Extras":
+        return Extras(
+            None if self.identities is None else self.identities[rows],
+            None if self.served is None else self.served[rows],
+            self.messages and select(self.messages, rows),
+        )
+
+
+NO_EXTRAS = Extras()
 
 
 class Unpacked(NamedTuple):
@@ -75,16 +114,39 @@ class Unpacked(NamedTuple):
     topics: list[str]
     partitions: Ints
     offsets: Ints
+    matches: list[str] | None
+    extras: Extras
+
+    def take(self, rows: Ints) -> "Unpacked":
+        return Unpacked(
+            self.ids and select(self.ids, rows),
+            self.rows.take(rows),
+            self.passthrough and select(self.passthrough, rows),
+            select(self.topics, rows),
+            self.partitions[rows],
+            self.offsets[rows],
+            self.matches and select(self.matches, rows),
+            self.extras.take(rows),
+        )
 
 
 def event_bytes(spec: ModelSpec) -> int:
     """The least that an event takes in a packet."""
-    return 8 * (len(spec.design.variables) + _TRAILING)
+    return 8 * (len(spec.design.variables) + _TRAILING + 1)
 
 
 class Packer:
-    def __init__(self, model: str, schema: StateSchema, topic: str, version: int = 0, backfill: bool = False) -> None:
-        self._version, self._backfill = version, backfill
+    def __init__(
+        self,
+        model: str,
+        schema: StateSchema,
+        topic: str,
+        version: int = 0,
+        backfill: bool = False,
+        most: int = MAX_ROWS,
+    ) -> None:
+        """A packet gets no more than `most` events."""
+        self._version, self._backfill, self._most = version, backfill, min(most, MAX_ROWS)
         self._heading = (model, schema.level_counts, schema.digest(), topic)
 
     def pack(
@@ -96,11 +158,12 @@ class Packer:
         timestamp_of: Callable[[int], int],
         limit: int,
         gaps: dict[int, list[int]] | None = None,
+        extras: Extras = NO_EXTRAS,
     ) -> Iterator[tuple[int, bytes]]:
         """Each shard's events in order, as packets of at most `limit` bytes. `sources` holds partitions and offsets."""
         order = shards.argsort(kind="stable")
-        events = events.take(order)
-        rows = events.rows
+        events, (identities, served, messages) = events.take(order), extras.take(order)
+        rows, stamped = events.rows, events.rows.timestamp.any()
         numbers = np.column_stack([rows.values, rows.y, rows.time, rows.operation, sources[order]])
         adjusted = (rows.weight != 1.0).any() or rows.offset.any()
 
@@ -118,20 +181,40 @@ class Packer:
                 version=self._version,
                 backfill=self._backfill,
                 gaps=gaps or {},
+                timestamps=to_bytes(rows.timestamp[run]) if stamped else None,
+                matches=events.matches and events.matches[run],
+                identities=None if identities is None else identities[run].tolist(),
+                served=None if served is None else to_bytes(served[run]),
+                messages=messages and messages[run],
             )
             return encode_envelope(packet)
 
         start = 0
         for shard, end in enumerate(np.bincount(shards).cumsum().tolist()):
-            while count := min(end - start, MAX_ROWS):
+            while count := min(end - start, self._most):
                 while len(packet := encoded(slice(start, start + count))) > limit and count > 1:
                     count //= 2
                 yield shard, packet
                 start += count
 
 
+def repack(
+    model: str, schema: StateSchema, version: int, events: Unpacked, partitions: Ints, limit: int
+) -> Iterator[tuple[int, bytes]]:
+    """Events as packets for another topic, each for its partition there.
+
+    They name no source, since they go in a transaction, and so never come twice.
+    """
+    for topic in (topics := dict.fromkeys(events.topics)):
+        rows = np.flatnonzero(np.array(events.topics) == topic) if len(topics) > 1 else np.arange(len(partitions))
+        own = events.take(rows) if len(topics) > 1 else events
+        packer, sources = Packer(model, schema, topic, version), np.column_stack([own.partitions, own.offsets])
+        checked = Events(rows, own.ids, own.rows, own.passthrough, own.matches)
+        yield from packer.pack(checked, partitions[rows], sources, {}, lambda _: 0, limit, extras=own.extras)
+
+
 def unpack(packets: Sequence[Packet]) -> Unpacked:
-    """Join packets of one model."""
+    """Join packets of one model. Either all have been served, or none."""
     count = sum(packet.count for packet in packets)
     numbers = from_bytes(b"".join(packet.numbers for packet in packets)).reshape(count, -1)
     y, time, operation, partitions, offsets = numbers[:, -_TRAILING:].T.copy()
@@ -142,14 +225,26 @@ def unpack(packets: Sequence[Packet]) -> Unpacked:
     groups = np.empty((count, len(packets[0].groups or ())), dtype=object)
     for factor, levels in enumerate(zip(*(packet.groups or () for packet in packets), strict=True)):
         groups[:, factor] = list(chain.from_iterable(levels))
-    copies = chain.from_iterable(packet.passthrough or [b"{}"] * packet.count for packet in packets)
+    timestamps = from_bytes(b"".join(packet.timestamps or bytes(8 * packet.count) for packet in packets)).copy()
+    served = from_bytes(b"".join(packet.served or b"" for packet in packets)).copy()
+    values = numbers[:, :-_TRAILING].copy()
     return Unpacked(
-        ids=None if packets[0].ids is None else list(chain.from_iterable(packet.ids or () for packet in packets)),
-        rows=Rows(
-            numbers[:, :-_TRAILING].copy(), y, time, operation.astype(np.int64), weight, offset, groups, np.zeros(count)
-        ),
-        passthrough=list(copies) if any(packet.passthrough for packet in packets) else None,
+        ids=_joined(packets, lambda packet: packet.ids, ""),
+        rows=Rows(values, y, time, operation.astype(np.int64), weight, offset, groups, timestamps),
+        passthrough=_joined(packets, lambda packet: packet.passthrough, b"{}"),
         topics=list(chain.from_iterable([packet.topic] * packet.count for packet in packets)),
         partitions=partitions.astype(np.int64),
         offsets=offsets.astype(np.int64),
+        matches=_joined(packets, lambda packet: packet.matches, ""),
+        extras=Extras(
+            served=served.reshape(count, -1) if len(served) else None,
+            messages=_joined(packets, lambda packet: packet.messages, b""),
+        ),
     )
+
+
+def _joined(packets: Sequence[Packet], column: Callable[[Packet], list[T] | None], blank: T) -> list[T] | None:
+    """A column that some packets may lack. None if all do."""
+    if not any(map(column, packets)):
+        return None
+    return list(chain.from_iterable(column(packet) or [blank] * packet.count for packet in packets))

@@ -55,8 +55,12 @@ class JoinConfig(NamedTuple):
         return f"{self.deployment}.outcomes.{self.topic}"
 
     @property
-    def group(self) -> str:
-        return f"{self.deployment}.joiner"
+    def router_group(self) -> str:
+        return f"{self.deployment}.router.{self.topic}"
+
+    @property
+    def joiner_group(self) -> str:
+        return f"{self.deployment}.joiner.{self.topic}"
 
 
 class Config(Section):
@@ -110,6 +114,12 @@ class Config(Section):
         own = [kafka.output_topic, kafka.dead_letter_topic, self.shard_topic, self.models_topic]
         own += [topic for join in joins for topic in (join.request_log, join.outcome_log)]
         return [*self.source_topics, *own, *([self.scored_topic] if joins else [])]
+
+    def group_of(self, topic: str) -> str:
+        """The group that reads the shard topic, or one of the source topics."""
+        if (join := self.joins.get(topic)) is not None:
+            return join.router_group
+        return self.updater_group if topic == self.shard_topic else self.name
 
     def scrub(self, text: str) -> str:
         """Blank out this config's secrets, in case a library has echoed one."""

@@ -78,7 +78,7 @@ class ModelConfig(Section):
     def _check_outcome(self, outcome: OutcomeConfig) -> None:
         if len(fields := self.spec.design.response_fields) != 1:
             raise ValueError(f"an outcome gives one field, and the response is made of {' and '.join(fields)}")
-        if outcome.combine == "sum" and self.spec.family.support == "binary":
-            raise ValueError('outcome.combine = "sum" would make a yes or no more than 1: use "max"')
+        if outcome.combine == "sum" and self.spec.family.domain.has_levels:
+            raise ValueError('outcome.combine = "sum" does not suit a yes or no, nor a rating: use "max"')
         if self.backfill:
             raise ValueError("backfill does not work with `outcome`: the model learns from the requests that it serves")

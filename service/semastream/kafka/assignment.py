@@ -46,13 +46,10 @@ class Assignment:
         self._deferred: list[tuple[Action, Action]] = []
 
     def uncommitted(self) -> dict[int, tuple[int, str]]:
-        """The offsets, each with its metadata, that the next commit would change."""
-        return {
-            partition: due
-            for partition, offset in self.next_offsets.items()
-            if offset >= (done := self.committed.get(partition, -1))
-            and (due := (offset, self.metadata_for(partition, offset))) != (done, self.metadata.get(partition))
-        }
+        """The offsets, each with its metadata, that the next commit would change. No offset goes back."""
+        offsets = {at: max(offset, self.committed.get(at, offset)) for at, offset in self.next_offsets.items()}
+        due = {at: (offset, self.metadata_for(at, offset)) for at, offset in offsets.items()}
+        return {at: each for at, each in due.items() if each != (self.committed.get(at), self.metadata.get(at))}
 
     def defer(self, produce: Action, then: Action) -> None:
         """Make these part of the next commit, whoever starts it."""
@@ -78,6 +75,11 @@ class Assignment:
 def _call_each(actions: Iterable[Action]) -> None:
     for action in actions:
         action()
+
+
+def written_at(message: Message) -> float:
+    """Its timestamp, in epoch seconds."""
+    return message.timestamp()[1] / 1000
 
 
 def advance(next_offsets: dict[int, int], messages: list[Message]) -> Consumed:

@@ -68,7 +68,6 @@ class ConsumerLoop:
         self._lag, self._lag_at = 0, -_JOIN_TIMEOUT
         self._interruptions = metrics.interruptions.labels(stage.name)
         self._rebalances = metrics.rebalances.labels(stage.name)
-        metrics.ready.labels(stage.name).set_function(lambda: self.ready)
 
     @property
     def ready(self) -> bool:
@@ -115,7 +114,7 @@ class ConsumerLoop:
 
     def _session(self) -> None:
         stage = self.stage
-        names = [stage.topic, *(limits.topic for limits in stage.outputs)]
+        names = list(dict.fromkeys([stage.topic, *(limits.topic for limits in stage.outputs)]))
         self._watch = TopicWatch(self._config, self._topics, names, self._clock)
         for limits in stage.outputs:
             limits.update(self._topics.settings(limits.topic))
@@ -138,6 +137,8 @@ class ConsumerLoop:
     def _join_group(self) -> Consumer:
         # No two workers can have one host and port, and a worker that restarts keeps them.
         worker = f"{socket.gethostname()}-{self._config.http.port or os.getpid()}"
+        if self.stage.topic in self._config.kafka.input_topics[1:]:
+            worker += f"-{self.stage.topic}"  # a worker's routers are members of one group
         consumer = clients.consumer(self._config.kafka, self.stage.group, self.stage.consumer_properties, worker=worker)
         on_lost = partial(self._on_revoke, cleanly=False)
         consumer.subscribe([self.stage.topic], on_assign=self._on_assign, on_revoke=self._on_revoke, on_lost=on_lost)
@@ -211,7 +212,8 @@ class ConsumerLoop:
         assignment = Assignment(topic, self._watch.ids[topic], partitions, offsets, transactions, membership)
         assignment.batch_limit = min(assignment.batch_limit, self._config.kafka.batch_size)
         self.stage.begin(assignment)
-        consumer.assign([TopicPartition(topic, *start) for start in assignment.next_offsets.items()])
+        if self.stage.fetches:
+            consumer.assign([TopicPartition(topic, *start) for start in assignment.next_offsets.items()])
         self._assignment = assignment
         log.info("%s: working on partitions %s of %s", self.stage.name, partitions, topic)
 
@@ -227,7 +229,7 @@ class ConsumerLoop:
         assignment.flush()
         self._backoff, self._failing_since = max(self._backoff / 2, _FIRST_BACKOFF), None
         lag = 0
-        for partition, offset in assignment.next_offsets.items():
+        for partition, offset in assignment.next_offsets.items() if self.stage.fetches else ():
             end = consumer.get_watermark_offsets(TopicPartition(assignment.topic, partition), cached=True)[1]
             lag += max(end - offset, 0)
         self._lag, self._lag_at = lag, self._clock()

@@ -1,6 +1,7 @@
 """Reading a topic at chosen offsets, outside any group."""
 
 import time
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 
 from confluent_kafka import Consumer, Message, TopicPartition
@@ -9,6 +10,8 @@ from semastream.config import Config
 from semastream.kafka import clients
 from semastream.kafka.assignment import Consumed, advance
 from semastream.kafka.clients import TIMEOUT, BrokerError, call_best_effort, kafka_faults
+
+_QUEUE_BYTES = 2_000_000
 
 
 class PartitionReader:
@@ -60,3 +63,36 @@ class PartitionReader:
         closing, self._consumer, self.next_offsets = self._consumer, None, {}
         if closing is not None:
             call_best_effort(closing.close)
+
+
+class PartitionQueues:
+    """Lets each partition of a topic be taken at its own pace. The rest of it waits in Kafka."""
+
+    def __init__(self, reader: PartitionReader, offsets: Mapping[int, int]) -> None:
+        self._reader, self._fetched = reader, dict(offsets)
+        self._queues: dict[int, deque[Message]] = {partition: deque() for partition in offsets}
+        self._bytes = dict.fromkeys(offsets, 0)
+
+    def fill(self) -> None:
+        """Add what has been fetched. A full queue gets no more until most of it has been taken."""
+        reader = self._reader
+        limits = {at: _QUEUE_BYTES if at in reader.next_offsets else _QUEUE_BYTES // 4 for at in self._queues}
+        wanted = {at: offset for at, offset in self._fetched.items() if self._bytes[at] < limits[at]}
+        if wanted != reader.next_offsets:
+            reader.seek(wanted)
+        if wanted:
+            batch = reader.read(4096)
+            for message, partition in zip(batch.messages, batch.partitions, strict=True):
+                self._queues[partition].append(message)
+                self._bytes[partition] += len(message)
+            self._fetched |= reader.next_offsets
+
+    def first(self, partition: int) -> Message | None:
+        return next(iter(self._queues[partition]), None)
+
+    def drop_first(self, partition: int) -> None:
+        self._bytes[partition] -= len(self._queues[partition].popleft())
+
+    def offset(self, partition: int) -> int:
+        """All before it has been taken."""
+        return self._fetched[partition] if (first := self.first(partition)) is None else first.offset() or 0

@@ -1,7 +1,8 @@
 """A producer outside any transaction, that loses nothing silently."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any
 
 from confluent_kafka import KafkaError, Message
 
@@ -23,15 +24,15 @@ class Sender:
         with kafka_faults():
             clients.produce(self._producers[0], topic, value, on_delivery=self._delivered, **more)
 
-    def send_many(self, topic: str, messages: Iterable[tuple[bytes, str | bytes | None, int]]) -> None:
-        """Each is a value, a key, and a timestamp in milliseconds or 0 for now. It saves most of what `send` costs."""
+    def send_many(self, topic: str, messages: Iterable[Sequence[Any]], headers: Any = None) -> None:
+        """Each is a value and a key. It saves most of what `send` costs."""
         producer, delivered = self._producers[0], self._delivered
         with kafka_faults():
-            for value, key, timestamp in messages:
+            for value, key, *_ in messages:
                 try:
-                    producer.produce(topic, value, key, on_delivery=delivered, timestamp=timestamp)
+                    producer.produce(topic, value, key, on_delivery=delivered, headers=headers)
                 except BufferError:
-                    clients.produce(producer, topic, value, key=key, on_delivery=delivered, timestamp=timestamp)
+                    clients.produce(producer, topic, value, key=key, on_delivery=delivered, headers=headers)
 
     def finish(self, seconds: float = 3 * TIMEOUT) -> None:
         """Block until everything has been acknowledged."""

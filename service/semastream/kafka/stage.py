@@ -21,12 +21,16 @@ class Stage(ABC):
     name: str
     topic: str
     group: str
-    outputs: Sequence[TopicLimits]
-    """The topics that it writes to. The loop keeps their limits up to date."""
     consumer_properties: dict[str, int]
+    fetches = True
+    """Whether the loop reads for it. Otherwise its steps are empty, and it moves `next_offsets` itself."""
 
+    @property
     @abstractmethod
-    def open_session(self, batch_bytes: int) -> None:
+    def outputs(self) -> Sequence[TopicLimits]:
+        """The topics that it writes to. The loop keeps their limits up to date."""
+
+    def open_session(self, batch_bytes: int) -> None:  # noqa: B027
         """Get ready to work. A batch of outgoing messages may have so many bytes."""
 
     @abstractmethod
@@ -37,9 +41,9 @@ class Stage(ABC):
     def begin(self, assignment: Assignment) -> None:
         """Begin an assignment, and set its `next_offsets`."""
 
-    @abstractmethod
     def gather(self, first: Message, consumer: Consumer) -> list[Message]:
         """Add to a message those that are waiting behind it."""
+        return [first]
 
     @abstractmethod
     def step(self, batch: Consumed) -> None:
@@ -49,8 +53,7 @@ class Stage(ABC):
     def end(self, *, cleanly: bool) -> None:
         """End an assignment. Unless it ends cleanly, what is in memory may be ahead of what is committed."""
 
-    @abstractmethod
-    def close_session(self) -> None:
+    def close_session(self) -> None:  # noqa: B027
         """Let go of what `open_session` opened, even if that failed."""
 
     @property

@@ -57,7 +57,7 @@ class TopicWatch:
 def missing_topic(config: Config, name: str) -> str:
     """What to tell the operator about a topic that the deployment once had."""
     kafka = config.kafka
-    if name == kafka.input_topic:
+    if name in config.source_topics:
         return f"the input topic {name} was deleted. Create it again, and it will be read from its start"
     roles = {kafka.output_topic: "output", kafka.dead_letter_topic: "dead-letter"}
     return f"the {roles.get(name, 'internal')} topic {name} was deleted. Create it again, or restart a worker to do so"

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import cached_property
@@ -124,25 +124,36 @@ class Topics:
         return {}
 
     def wanted(self) -> dict[str, tuple[int, dict[str, str]]]:
-        """The partition count and settings with which each topic is created, the input first."""
+        """The partition count and settings with which each topic is created, the inputs first."""
         config, kafka = self._config, self._config.kafka
-        retention = {"retention.ms": str(int(config.state.retention_hours * 3_600_000)), "retention.bytes": "-1"}
-        return {
-            kafka.input_topic: (kafka.partitions, {}),
-            kafka.output_topic: (kafka.partitions, {}),
-            kafka.dead_letter_topic: (1, {"max.message.bytes": str(clients.MAX_MESSAGE_BYTES)}),
-            config.shard_topic: (config.state.shards, {"cleanup.policy": "delete", **retention}),
+        roomy, seconds = {"max.message.bytes": str(clients.MAX_MESSAGE_BYTES)}, 3600 * config.state.retention_hours
+        wanted: dict[str, tuple[int, dict[str, str]]] = {
+            **{name: (kafka.partitions, {}) for name in (*config.source_topics, kafka.output_topic)},
+            kafka.dead_letter_topic: (1, roomy),
+            config.shard_topic: (config.state.shards, _kept_for(seconds)),
             config.models_topic: (1, {"cleanup.policy": "compact"}),
         }
+        for join in config.joins.values():
+            wanted[config.scored_topic] = kafka.partitions, roomy
+            for name in (join.request_log, join.outcome_log):
+                wanted[name] = config.state.shards, _kept_for(seconds + 2 * join.window) | roomy
+        return wanted
 
     def create_missing(self, *, input_only: bool = False) -> None:
         """Create the topics that do not exist. Workers may race: the broker lets one win."""
-        existing, input_topic = self.partitions(), self._config.kafka.input_topic
+        existing, sources = self.partitions(), self._config.source_topics
         for name, (partitions, settings) in self.wanted().items():
-            if name not in existing and (name == input_topic or not input_only):
+            if name not in existing and (name in sources or not input_only):
                 self.create(name, partitions, settings)
-                if name == input_topic:
-                    log.warning("the input topic %s did not exist, and was created. Is kafka.input_topic right?", name)
+                if name in sources:
+                    setting = "outcome.topic" if name in self._config.joins else "kafka.input_topic"
+                    log.warning("the input topic %s did not exist, and was created. Is %s right?", name, setting)
+
+    def delete(self, name: str) -> None:
+        """Delete a topic, and wait until it is gone."""
+        with kafka_faults():
+            answer(self._admin.delete_topics([name], request_timeout=TIMEOUT)[name])
+        _await(lambda: name not in self.partitions(), f"Kafka has deleted the topic {name}, but still lists it")
 
     def create(self, name: str, partitions: int, settings: Mapping[str, str], *, dry_run: bool = False) -> None:
         """Create a topic that is as durable as the input, with as many of the settings as the cluster allows."""
@@ -163,24 +174,32 @@ class Topics:
                 log.warning("the topic %s goes without %s, which the cluster refuses: %s", name, dropped, refusal)
             break
         if not dry_run:
-            self._await_topic(name)
+            unlisted = f"Kafka has created the topic {name}, but does not list it"
+            _await(lambda: self.partitions().get(name) and self.describe([name]), unlisted)
 
     def _replication(self) -> tuple[int, dict[str, str]]:
         """The config's replication factor, or else the input's with its minimum ISR, or else the broker's."""
         kafka = self._config.kafka
         if kafka.replication_factor is not None:
             return kafka.replication_factor, {}
-        for name, found in self.describe([kafka.input_topic]).items():
+        for name, found in self.describe(kafka.input_topics[:1]).items():
             minimum = min(int(self.settings(name).get("min.insync.replicas", 1)), found.replicas)
             return found.replicas, {"min.insync.replicas": str(minimum)} if minimum > 1 else {}
         return -1, {}
 
-    def _await_topic(self, name: str) -> None:
-        deadline = time.monotonic() + TIMEOUT
-        while not (self.partitions().get(name) and self.describe([name])):
-            if time.monotonic() > deadline:
-                raise RetriableError(f"Kafka has created the topic {name}, but does not list it")
-            time.sleep(0.05)
+    def of_traits(self) -> list[str]:
+        """The inputs that hold traits: those that are compacted, beside one that is not, if a model remembers any."""
+        inputs = self._config.kafka.input_topics
+        compacted = [
+            name for name in inputs if inputs[1:] and "compact" in self.settings(name).get("cleanup.policy", "")
+        ]
+        remembering = any(model.spec.options.remember for model in self._config.models.values())
+        return compacted if remembering and len(compacted) < len(inputs) else []
+
+    def partitions_of(self, topic: str) -> range:
+        if (found := self.describe([topic]).get(topic)) is None:
+            raise RetriableError(f"the topic {topic} does not exist")
+        return range(found.partitions)
 
     def watermarks(self, topic: str, partitions: Sequence[int], *, stable: bool = False) -> dict[int, tuple[int, int]]:
         """Each partition's first offset, and the one after its last. With `stable`, before any open transaction."""
@@ -196,6 +215,14 @@ class Topics:
                 time.sleep(0.1)
             else:
                 return {partition: (lows[partition], highs[partition]) for partition in partitions}
+
+    def offsets_at(self, topic: str, moment: float) -> dict[int, int]:
+        """In each partition, the first offset with a timestamp from this moment on, or else the end."""
+        held = self.watermarks(topic, self.partitions_of(topic), stable=True)
+        with self.reader(self._config.name) as reader:
+            wanted = [TopicPartition(topic, partition, max(int(1000 * moment), 0)) for partition in held]
+            found = reader.offsets_for_times(wanted, TIMEOUT)
+        return {each.partition: each.offset if each.offset >= 0 else held[each.partition][1] for each in found}
 
     def _offsets(self, topic: str, partitions: Sequence[int], which: OffsetSpec, *, stable: bool) -> dict[int, int]:
         if not partitions:
@@ -213,6 +240,10 @@ class Topics:
 
     def group_offsets(self, group: str, topic: str, partitions: Sequence[int]) -> dict[int, int]:
         """A group's offsets, where it has any. Unlike `committed`, this does not wait for open transactions."""
+        return {partition: each.offset for partition, each in self.group_commits(group, topic, partitions).items()}
+
+    def group_commits(self, group: str, topic: str, partitions: Sequence[int]) -> dict[int, TopicPartition]:
+        """The same with their metadata."""
         # The admin client's own call for this can abort the process when a coordinator fails, so a consumer asks.
         reader = self._offset_readers.pop(group, None)
         if reader is None:
@@ -226,12 +257,20 @@ class Topics:
             raise
         if self._offset_readers.setdefault(group, reader) is not reader:
             clients.spawn(reader.close)
-        return {partition: each.offset for partition, each in found.items()}
+        return found
 
     def running_workers(self) -> int:
-        group = self._config.updater_group
-        with kafka_faults():
-            return len(answer(self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group]).members)
+        group, deadline = self._config.updater_group, time.monotonic() + TIMEOUT
+        while True:
+            try:
+                with kafka_faults():
+                    reply = self._admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group]
+                    return len(answer(reply).members)
+            except BrokerError as error:
+                # A new cluster gets its coordinators when it is first asked for one.
+                if error.code not in _ASK_AGAIN or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
 
     @contextmanager
     def reader(self, group: str) -> Iterator[Consumer]:
@@ -242,6 +281,18 @@ class Topics:
                 yield reader
         finally:
             call_with_timeout(reader.close, TIMEOUT)
+
+
+def _kept_for(seconds: float) -> dict[str, str]:
+    return {"cleanup.policy": "delete", "retention.ms": str(int(1000 * seconds)), "retention.bytes": "-1"}
+
+
+def _await(condition: Callable[[], object], failure: str) -> None:
+    deadline = time.monotonic() + TIMEOUT
+    while not condition():
+        if time.monotonic() > deadline:
+            raise RetriableError(failure)
+        time.sleep(0.05)
 
 
 def _description(name: str, reply: Future[Any]) -> TopicDescription | None:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semastream.codec.events.decoded import Reason
-from semastream.outcomes.labels import LabelRule, Outcome
+from semastream.outcomes.labels import LabelRule
+from semastream.outcomes.log import Outcome
 from semastream_models.runtime import Flags, Floats, Ints
 
 # A hash of so many closed requests is kept, in 4 MB, only to tell a late outcome from one that matches nothing.

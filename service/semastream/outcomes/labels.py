@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from semastream.codec.events.decoded import Rejection
 from semastream.config import JoinConfig, LimitsConfig, ModelConfig
 from semastream.config.model import Response
 from semastream.errors import FatalError
+from semastream.outcomes.log import Outcome
 from semastream_models.runtime import (
     Column,
     Faults,
@@ -32,20 +32,6 @@ _COMBINE: dict[str, Callable[[Sequence[Any]], Response]] = {
     "sum": math.fsum,
     "max": max,
 }
-
-
-class Outcome(msgspec.Struct, array_like=True, gc=False):
-    """The order of the fields is part of a stored format."""
-
-    match: str
-    time: float
-    responses: dict[str, Response | None]
-    """For each model, the response's field before any function of the formula. None if the model refused it."""
-    identity: str | None
-    """What an outcome that is sent again has in common with the first."""
-    partition: int
-    offset: int
-    """Where it came from. For a file, that is its line."""
 
 
 class LabelRule:

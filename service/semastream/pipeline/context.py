@@ -23,6 +23,8 @@ class StageContext:
     catalogue: VersionSource
     backpressure: Backpressure = field(default_factory=Backpressure)
     clock: Callable[[], float] = time.monotonic
+    now: Callable[[], float] = time.time
+    """Epoch seconds, to compare with Kafka's timestamps."""
 
     def store(self) -> RedisStateStore:
         return RedisStateStore(self.config, self.metrics)
@@ -34,5 +36,5 @@ class StageContext:
         """It does not wait for open transactions, and so also sees what they will abort."""
         return PartitionReader(self.config, self.config.shard_topic, {"isolation.level": "read_uncommitted"})
 
-    def input_reader(self) -> PartitionReader:
-        return PartitionReader(self.config, self.config.kafka.input_topic)
+    def reader(self, topic: str) -> PartitionReader:
+        return PartitionReader(self.config, topic)

@@ -1,6 +1,7 @@
 """What the dead-letter topic gets for a rejected message."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from confluent_kafka import Message, Producer
@@ -8,10 +9,19 @@ from confluent_kafka import Message, Producer
 from semastream.codec.events.decoded import Rejection
 from semastream.codec.events.headers import header_list, size_of
 from semastream.kafka.clients import produce
+from semastream.kafka.partition_reader import PartitionReader
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.versions import LoadedVersion
 from semastream.store.redis_store import RedisStateStore
+
+
+class Origin(NamedTuple):
+    """Where a message stands in the input."""
+
+    topic: str
+    partition: int
+    offset: int
 
 
 class DeadLetter(NamedTuple):
@@ -46,6 +56,34 @@ def dead_letter(message: Message, rejection: Rejection, limits: TopicLimits, ver
         key, headers = origin, [*ours, ("truncated", str(len(value)).encode())]
         value = value[: max(limits.message_bytes - len(key or b"") - size_of(headers), 0)]
     return DeadLetter(limits.topic, value, key, headers)
+
+
+class Originals:
+    """Past the router a message no longer has its own bytes. For a dead letter they are read from the input again."""
+
+    def __init__(self, context: StageContext) -> None:
+        self._context = context
+        self._readers: dict[str, PartitionReader] = {}
+
+    def read(self, origins: Iterable[Origin]) -> dict[Origin, Message]:
+        """One that is no longer there is given empty, and marked as cut short."""
+        messages = {origin: Message(*origin, headers=[("truncated", b"expired")]) for origin in origins}
+        wanted: defaultdict[str, defaultdict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
+        for topic, partition, offset in messages:
+            wanted[topic][partition].add(offset)
+        topics = self._context.topics
+        for topic, found in topics.describe(wanted).items() if wanted else ():
+            reader = self._readers[topic] = self._readers.get(topic) or self._context.reader(topic)
+            partitions = [partition for partition in wanted[topic] if partition < found.partitions]
+            for partition, (low, high) in topics.watermarks(topic, partitions, stable=True).items():
+                if offsets := {offset for offset in wanted[topic][partition] if low <= offset < high}:
+                    fetched = reader.fetch(partition, offsets)
+                    messages |= {Origin(topic, partition, offset): each for offset, each in fetched.items()}
+        return messages
+
+    def close(self) -> None:
+        for reader in self._readers.values():
+            reader.close()
 
 
 class DeadLetterCounts:

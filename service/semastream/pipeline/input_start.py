@@ -7,6 +7,7 @@ from semastream.codec.offset_metadata import OffsetMetadata
 from semastream.errors import FatalError
 from semastream.kafka.assignment import Assignment
 from semastream.metrics import Metrics
+from semastream.pipeline.context import StageContext
 from semastream.pipeline.versions import LoadedVersion
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,20 @@ def _metadata_of(assignment: Assignment, partition: int, metrics: Metrics) -> Of
         del assignment.committed[partition]
         return None
     return metadata
+
+
+def record(assignment: Assignment, context: StageContext) -> None:
+    """Keep the topic's id in the catalogue, and report a new one."""
+    topic, known = assignment.topic, context.catalogue.entries.input_topic_ids.get(assignment.topic)
+    if assignment.partitions and known != assignment.topic_id:
+        context.catalogue.record_input(topic, assignment.topic_id)
+        if known and assignment.topic_id:
+            log.error(
+                "the input topic %s was deleted and recreated, and is read from its start. "
+                "Whatever the old one held unread is lost.",
+                topic,
+            )
+            context.metrics.input_resets.labels("topic_recreated").inc()
 
 
 def switch(metadata: OffsetMetadata, version: LoadedVersion) -> None:

@@ -1,28 +1,38 @@
 """From a batch of input messages to packets for the shards, and rejections."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from confluent_kafka import Message
 
 from semastream.codec.envelope import decode_envelope
 from semastream.codec.events.decoded import Decoded, Events, Reason, Rejection
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
-from semastream.codec.packets import Packer, Packet
+from semastream.codec.packets import Extras, Packer, Packet
 from semastream.codec.state_schema import StateSchema
 from semastream.kafka.assignment import Consumed
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.versions import LoadedVersion
 from semastream.store.snapshot_reader import shard_count
-from semastream_models.runtime import route
+from semastream_models.runtime import Floats, Ints, batch_room, route
 
 _MOST_GAPS = 256
+_CLOCKS_DIFFER = 60.0  # by so many seconds at most, if both are set
 
 PacketRun = list[tuple[int, bytes]]
 """The packets of one model and shard, in order, each with the shard."""
+
+
+class Source(NamedTuple):
+    """An input topic."""
+
+    topic: str
+    of_traits: bool
+    now: Callable[[], float]
 
 
 class Packed(NamedTuple):
@@ -38,22 +48,26 @@ class BatchPacker:
     """Packs for all of a version's models, or else for the backfill of one."""
 
     def __init__(
-        self, version: LoadedVersion, decoder: Decoder, limits: TopicLimits, backfill: str | None = None
+        self, version: LoadedVersion, source: Source, decoder: Decoder, limits: TopicLimits, backfill: str | None = None
     ) -> None:
-        self._config, self._limits, self._backfill = version.config, limits, backfill
+        self._config, self._source, self._limits, self._backfill = version.with_removed, source, limits, backfill
         models = {name: model for name, model in version.config.models.items() if backfill in (None, name)}
-        topic = version.config.kafka.input_topic
-        self._decoder = decoder.for_models(models, backfill=None if backfill is None else version.backfills[backfill])
-        self._packers = {
-            name: Packer(name, StateSchema.of(model.spec), topic, version.number, backfill is not None)
-            for name, model in models.items()
-        }
+        # A removed model may come back, so it still gets the forgets.
+        removed = {name: model for name, model in self._config.models.items() if name not in version.config.models}
+        since = None if backfill is None else version.backfills[backfill]
+        self._decoder = decoder.for_models(
+            models, backfill=since, traits=source.of_traits, removed=None if backfill else removed
+        )
+        self._packers = {}
+        for name, model in self._config.models.items():
+            schema, most = StateSchema.of(model.spec), batch_room(model.spec, self._config.state.cache_bytes)
+            self._packers[name] = Packer(name, schema, source.topic, version.number, backfill is not None, most)
 
     def pack(
         self, batch: Consumed, metadata: Mapping[int, OffsetMetadata], gaps: Sequence[tuple[int, int]] = ()
     ) -> Packed:
         """`gaps` has the partition and the offset of each earlier event whose dead letter is not yet committed."""
-        decoded = self._decoder.decode_messages(batch.messages)
+        decoded = self._timed(self._decoder.decode_messages(batch.messages), batch.messages)
         rejections = {each.position: each for each in self._due_rejections(decoded, batch, metadata)}
         if self._backfill is None and 0 < len(gaps) + len(rejections) <= _MOST_GAPS:
             named = [*gaps, *((batch.partitions[at], batch.offsets[at]) for at in rejections)]
@@ -64,6 +78,23 @@ class BatchPacker:
         for model, packet in too_large:
             self._reject(packet, model, batch, rejections)
         return Packed(runs, sorted(rejections.values()), decoded, needs_transaction=bool(gaps or rejections))
+
+    def _timed(self, decoded: Decoded, messages: Sequence[Message]) -> Decoded:
+        """Give the events their messages' timestamps. No event happened after its message."""
+        timestamps, bounded = timestamps_of(messages, now := self._source.now()), {}
+        timestamps[list(decoded.redriven)] = np.array(list(decoded.redriven.values())) / 1000
+        for name, (positions, _, rows, _, matches) in decoded.events.items():
+            rows.timestamp[:] = timestamps[positions]
+            if field := (model := self._config.models[name]).spec.options.time:
+                latest, is_forecast = np.minimum(rows.timestamp, now), np.isnan(rows.y) & (model.outcome is None)
+                ahead = (rows.time > latest + _CLOCKS_DIFFER) & ~is_forecast
+                rows.time[ahead], bounded[name, field, "timestamp"] = latest[ahead], int(ahead.sum())
+            # The outcome of a redriven request has come and gone, so it would be learned as one that had none.
+            if matches and decoded.redriven:
+                matches[:] = [
+                    "" if at in decoded.redriven else match for at, match in zip(positions, matches, strict=True)
+                ]
+        return decoded._replace(substitutions={**decoded.substitutions, **bounded})
 
     def _runs(
         self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata], gaps: Sequence[tuple[int, int]]
@@ -77,23 +108,34 @@ class BatchPacker:
         source_ids = {partition: metadata[partition].source_id for partition in set(batch.partitions)}
         named = {at: [offset for _, offset in own] for at, own in groupby(sorted(gaps), itemgetter(0))}
         runs: list[PacketRun] = []
-        too_large, limit = [], self._limits.batch_bytes
+        too_large, limit, identities = [], self._limits.batch_bytes, decoded.identities
         for name, events in self._due(decoded, batch, metadata):
-            count, spec = shard_count(self._config, name), self._config.models[name].spec
-            if events.ids is None:
-                shards = sources[events.positions, 0] % count
-            else:
-                repeated, shards = route(spec, events.ids, events.rows, count)
-                events = events if len(repeated) == len(events.ids) else events.take(repeated)
-            own = sources[events.positions]
+            events, shards = self._route(name, events, sources, identities)
+            own, extras = (
+                sources[events.positions],
+                Extras(None if identities is None else identities[events.positions]),
+            )
             fitting = []
-            for shard, packet in self._packers[name].pack(events, shards, own, source_ids, timestamp_of, limit, named):
+            packets = self._packers[name].pack(events, shards, own, source_ids, timestamp_of, limit, named, extras)
+            for shard, packet in packets:
                 if len(packet) <= self._limits.message_bytes:
                     fitting.append((shard, packet))
                 else:
                     too_large.append((name, packet))
             runs += (list(run) for _, run in groupby(fitting, itemgetter(0)))
         return runs, too_large
+
+    def _route(self, name: str, events: Events, sources: Ints, identities: Ints | None) -> tuple[Events, Ints]:
+        """The events to send, and their shards."""
+        count, positions = shard_count(self._config, name), events.positions
+        if events.ids is not None:
+            repeated, shards = route(self._config.models[name].spec, events.ids, events.rows, count)
+            return events if len(repeated) == len(positions) else events.take(repeated), shards
+        # Without an individual, an event must still meet its duplicates.
+        spread = sources[positions, 0]
+        return events, (
+            spread if identities is None else np.where(identities[positions], identities[positions], spread)
+        ) % count
 
     def _due(
         self, decoded: Decoded, batch: Consumed, metadata: Mapping[int, OffsetMetadata]
@@ -124,3 +166,9 @@ class BatchPacker:
             position = sources.index((partition, offset))
             first = rejections.get(position) or Rejection(position, Reason.TOO_LARGE, detail)
             rejections[position] = first._replace(models=(*first.models, model))
+
+
+def timestamps_of(messages: Sequence[Message], now: float) -> Floats:
+    """In epoch seconds. A message without one is from now."""
+    stamps = np.fromiter(map(itemgetter(1), map(Message.timestamp, messages)), np.float64, len(messages))
+    return np.where(stamps > 0, stamps / 1000, now)

@@ -25,7 +25,8 @@ from semastream.pipeline import input_start
 from semastream.pipeline.backfill import Backfill
 from semastream.pipeline.context import StageContext
 from semastream.pipeline.dead_letters import DeadLetterCounts, dead_letter
-from semastream.pipeline.packing import BatchPacker, PacketRun
+from semastream.pipeline.frontier import Checkpoint, Hop
+from semastream.pipeline.packing import BatchPacker, PacketRun, Source
 from semastream.pipeline.pending_letters import PendingLetters
 from semastream.pipeline.takeover import earlier_version, last_sent_offsets
 from semastream.pipeline.versions import LoadedVersion, VersionTracker
@@ -37,14 +38,15 @@ _BACKFILL_WAIT = 0.005
 
 
 class Router(Stage):
+    """A worker has one for each input topic. They are all members of one group."""
+
     name = "router"
 
-    def __init__(self, context: StageContext) -> None:
+    def __init__(self, context: StageContext, topic: str) -> None:
         config, kafka = context.config, context.config.kafka
-        self.topic, self.group = kafka.input_topic, config.name
+        self.topic, self.group = topic, config.name
         self._shard_limits = TopicLimits(kafka, config.shard_topic)
         self._letter_limits = TopicLimits(kafka, kafka.dead_letter_topic)
-        self.outputs = (self._shard_limits, self._letter_limits)
         # A batch costs far more than an event. So the broker holds a light load back, to make fewer of them.
         wait = round(1000 * kafka.batch_wait)
         self.consumer_properties = {"fetch.min.bytes": _WORTH_FETCHING, "fetch.wait.max.ms": wait}
@@ -52,7 +54,7 @@ class Router(Stage):
         self._versions = VersionTracker(context.catalogue)
         self._decoder = Decoder.of(config)
         self._counts = DeadLetterCounts(context, self.topic)
-        self._reader = context.input_reader()
+        self._reader = context.reader(topic)
         self._sender: Sender | None = None
         self._metadata: dict[int, OffsetMetadata] = {}
         self._backfills: list[Backfill] = []
@@ -61,8 +63,18 @@ class Router(Stage):
         for reason in REASONS:
             self._metrics.rejected.labels(reason)
 
+    @property
+    def outputs(self) -> list[TopicLimits]:
+        return [self._shard_limits, self._letter_limits]
+
     def open_session(self, batch_bytes: int) -> None:
         self._sender = self._context.sender(batch_bytes)
+        traits = self._context.topics.of_traits()
+        self._reads_traits = self.topic in traits
+        if self._reads_traits:
+            log.info("router: the topic %s is compacted, so its messages only set traits", self.topic)
+        # Events would lack the traits that came before them, if they were read first.
+        self._traits_read = Checkpoint(self._context, Hop(self.group, [] if self._reads_traits else traits))
 
     def close_session(self) -> None:
         self._versions.end()
@@ -73,7 +85,7 @@ class Router(Stage):
         self._counts.close()
 
     def may_work(self) -> bool:
-        return self._context.backpressure.updater_at_work and self._versions.may_work()
+        return self._context.backpressure.updater_at_work and self._versions.may_work() and self._traits_read.passed()
 
     def begin(self, assignment: Assignment) -> None:
         self._assignment, version = assignment, self._versions.begin()
@@ -95,10 +107,14 @@ class Router(Stage):
         assignment.flush()
         if cuts := {partition: assignment.next_offsets[partition] for partition in switching}:
             log.info("router: version %d of the models applies from these offsets: %s", version.number, cuts)
-        self._record_input(assignment.topic_id)
+        input_start.record(assignment, self._context)
 
     def _use(self, version: LoadedVersion) -> None:
-        self._version, self._packer = version, BatchPacker(version, self._decoder, self._shard_limits)
+        self._version, self._packer = version, self._packer_for(version)
+
+    def _packer_for(self, version: LoadedVersion, backfill: str | None = None) -> BatchPacker:
+        source = Source(self.topic, self._reads_traits, self._context.now)
+        return BatchPacker(version, source, self._decoder, self._shard_limits, backfill)
 
     def _complete_earlier_versions(
         self, partitions: Sequence[int], watermarks: Mapping[int, tuple[int, int]], version: LoadedVersion
@@ -128,25 +144,12 @@ class Router(Stage):
         behind = {model for own in self._metadata.values() for model in own.backfills}
         self._backfills = []
         for model in filter(behind.__contains__, version.config.models):
-            packer = BatchPacker(version, self._decoder, self._shard_limits, model)
-            self._backfills.append(Backfill(model, packer, self._metadata, self._context))
-
-    def _record_input(self, topic_id: str) -> None:
-        known = self._context.catalogue.entries.input_topic_ids.get(self.topic)
-        if self._metadata and known != topic_id:
-            self._context.catalogue.record_input(topic_id)
-            if known and topic_id:
-                log.error(
-                    "the input topic %s was deleted and recreated, and is read from its start. "
-                    "Whatever the old one held unread is lost.",
-                    self.topic,
-                )
-                self._metrics.input_resets.labels("topic_recreated").inc()
+            self._backfills.append(Backfill(model, self._packer_for(version, model), self._metadata, self._context))
 
     def end(self, *, cleanly: bool) -> None:
         self._versions.end()
         self._backfills, self._ended_at = [], {}
-        self._metrics.backfill_remaining.clear()
+        self._metrics.note_backfills(self.topic, {})
         self._reader.close()
         if cleanly:
             # Without this commit, the next owner only has more to repeat.
@@ -173,8 +176,8 @@ class Router(Stage):
             self._assignment.flush()
         if self._backfills:
             self._backfills[0].step(self._assignment, self._reader, self._send, len(batch.messages))
-            for backfill in self._backfills:
-                self._metrics.backfill_remaining.labels(backfill.model).set(backfill.remaining(self._assignment))
+            remaining = {backfill.model: backfill.remaining(self._assignment) for backfill in self._backfills}
+            self._metrics.note_backfills(self.topic, remaining)
             self._backfills = [backfill for backfill in self._backfills if backfill.offsets]
         self._counts.share(self._letters.committed_counts)
 

@@ -53,6 +53,8 @@ class ShardProgress:
 
     def deduplicate(self, packet: Packet) -> Packet:
         """The events of a packet that are new. From now on they count as applied."""
+        if not packet.source_ids:
+            return packet
         partitions, offsets = packet.sources()
         last = np.full(max(packet.source_ids) + 1, -1)
         last[list(packet.source_ids)] = [self._last_applied.get(source, -1) for source in packet.source_ids.values()]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from semastream.codec.catalogue import CatalogueEntries
-from semastream.config import Config
+from semastream.config import Config, JoinConfig
 from semastream.kafka.stage import OutdatedError
 
 
@@ -17,6 +17,12 @@ class LoadedVersion(NamedTuple):
     with_removed: Config
     """The same with the removed models too."""
     backfills: Mapping[str, int]
+
+    def join(self, topic: str) -> JoinConfig:
+        """Raises OutdatedError if no model learns from this topic any more."""
+        if (join := self.config.joins.get(topic)) is None:
+            raise OutdatedError
+        return join
 
 
 class VersionSource(Protocol):
@@ -35,8 +41,8 @@ class VersionSource(Protocol):
     def newest_number(self) -> int:
         """Read the catalogue to its end. Blocks on Kafka."""
 
-    def record_input(self, topic_id: str) -> None:
-        """Store the id of the input topic. Blocks on Kafka."""
+    def record_input(self, topic: str, topic_id: str) -> None:
+        """Store the id of an input topic. Blocks on Kafka."""
 
 
 class VersionTracker:

@@ -51,8 +51,8 @@ class CatalogueFollower:
     def newest_number(self) -> int:
         return self.catalogue.read().newest.number
 
-    def record_input(self, topic_id: str) -> None:
-        self.catalogue.write(CatalogueEntries(input_topic_ids={self._config.kafka.input_topic: topic_id}))
+    def record_input(self, topic: str, topic_id: str) -> None:
+        self.catalogue.write(CatalogueEntries(input_topic_ids={topic: topic_id}))
 
     def propose(self) -> Proposal:
         with closing(RedisStateStore(self._config)) as store:

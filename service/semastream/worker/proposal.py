@@ -99,5 +99,5 @@ def require_shard_count(config: Config, partitions: int) -> None:
     if partitions != config.state.shards:
         raise FatalError(
             f"state.shards is {config.state.shards}, but the topic {config.shard_topic} has {partitions} partitions. "
-            "The count is fixed for the life of a deployment: put it back, or choose a new `name`."
+            "Put it back, or stop the workers and run `semastream reshard`."
         )

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from semastream.codec.packets import event_bytes
-from semastream.config import Config
+from semastream.config import Config, JoinConfig
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.kafka.topics import TopicDescription, Topics
 
@@ -38,19 +38,34 @@ def judge_topics(
 ) -> Iterator[Finding]:
     for name, topic in found.items():
         yield from _permissions(config, name, topic)
-        if name != config.kafka.input_topic:
-            yield from _durability(config, name, topic, settings[name], found.get(config.kafka.input_topic))
+        if name not in config.source_topics:
+            yield from _durability(config, name, topic, settings[name], found.get(config.kafka.input_topics[0]))
             yield from _cleanup(config, name, settings[name])
             yield from _size(config, name, settings[name])
+    for join in config.joins.values():
+        yield from _logs(join, found, settings)
+
+
+def _logs(
+    join: JoinConfig, found: Mapping[str, TopicDescription], settings: Mapping[str, Mapping[str, str]]
+) -> Iterator[Finding]:
+    logs = [name for name in (join.request_log, join.outcome_log) if name in found]
+    if len({found[name].partitions for name in logs}) > 1:
+        yield Finding(Severity.FATAL, f"the topics {' and '.join(logs)} need the same number of partitions")
+    for name in logs:
+        if 0 <= int(settings[name].get("retention.ms", -1)) < 2000 * join.window:
+            remedy = "Raise its retention.ms to well over twice outcome.window."
+            yield Finding(Severity.FATAL, f"the topic {name} would drop messages whose windows are open. {remedy}")
 
 
 def _permissions(config: Config, name: str, topic: TopicDescription) -> Iterator[Finding]:
     if topic.operations is not None:
         kafka = config.kafka
-        needed = {kafka.input_topic: {"READ"}, kafka.output_topic: {"WRITE"}, kafka.dead_letter_topic: {"WRITE"}}
+        needed = {each: {"READ"} for each in config.source_topics}
+        needed |= {each: {"WRITE"} for each in (kafka.output_topic, config.scored_topic, kafka.dead_letter_topic)}
         for operation in sorted(needed.get(name, {"READ", "WRITE"}) - topic.operations):
             yield Finding(Severity.FATAL, f"the ACLs do not allow {operation.title()} on the topic {name}")
-        if name != kafka.input_topic and "DESCRIBE_CONFIGS" not in topic.operations:
+        if name not in config.source_topics and "DESCRIBE_CONFIGS" not in topic.operations:
             yield Finding(Severity.WARNING, f"the settings of {name} are unchecked: allow DescribeConfigs on it")
 
 
@@ -87,10 +102,10 @@ def _cleanup(config: Config, name: str, settings: Mapping[str, str]) -> Iterator
         expires = "delete" in policy and any(settings.get(key) != "-1" for key in ("retention.ms", "retention.bytes"))
         if expires:
             yield Finding(Severity.FATAL, f"{has}, so the models' history would expire. Set it to compact.")
-    elif "compact" in policy and name == config.shard_topic:
-        yield Finding(Severity.FATAL, f"{has}, which would drop events. Set it to delete.")
     elif "compact" in policy and name == kafka.dead_letter_topic:
         yield Finding(Severity.WARNING, f"{has}, so dead letters with one key replace each other. Set it to delete.")
+    elif "compact" in policy and name not in (kafka.output_topic, config.scored_topic):
+        yield Finding(Severity.FATAL, f"{has}, which would drop events. Set it to delete.")
     elif "compact" in policy:
         for model in (model for model, own in config.models.items() if own.spec.id_field is None):
             yield Finding(

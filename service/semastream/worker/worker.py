@@ -1,18 +1,21 @@
-"""One worker: the checks at start, the two stages on their threads, and an orderly stop."""
+"""One worker: the checks at start, the stages on their threads, and an orderly stop."""
 
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from functools import partial
 
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
 from semastream.kafka.consumer_loop import ConsumerLoop
+from semastream.kafka.stage import Stage
 from semastream.kafka.topics import Topics
 from semastream.metrics import Metrics
 from semastream.pipeline.context import StageContext
+from semastream.pipeline.joiner import Joiner
+from semastream.pipeline.outcome_router import OutcomeRouter
 from semastream.pipeline.router import Router
 from semastream.pipeline.stalls import ProgressMonitor
 from semastream.pipeline.updater import Updater
@@ -37,17 +40,16 @@ class Worker:
         """Set when a stage has failed for good. Setting it asks `serve` to stop."""
         self._own_config, self._topics, clock = config, Topics(config), time.monotonic
         self._follower = CatalogueFollower(config, self._topics, self.metrics, clock)
-        self._monitor = ProgressMonitor(config, self._topics, self.metrics, clock)
-        context = StageContext(config, self.metrics, self._topics, self._follower, clock=clock)
+        self._context = context = StageContext(config, self.metrics, self._topics, self._follower, clock=clock)
+        self._monitor = ProgressMonitor(context)
         self.updater = Updater(context)
-        self._loops = [
-            ConsumerLoop(config, stage, self._topics, self.metrics, clock) for stage in (Router(context), self.updater)
-        ]
-        for loop in self._loops:
-            self.metrics.lag.labels(loop.stage.name).set_function(partial(self._lag, loop))
+        self._loops: dict[str, ConsumerLoop] = {}
+        """By the topic that each reads. It is replaced and never changed, since other threads look at it."""
+        self._threads: dict[ConsumerLoop, threading.Thread] = {}
+        self._add([*(Router(context, topic) for topic in config.kafka.input_topics), self.updater])
         self._failure: BaseException | None = None
         self._stopped = threading.Event()
-        self._threads: dict[ConsumerLoop, threading.Thread] = {}
+        self._changing = threading.Lock()
         self._chores: list[threading.Thread] = []
 
     @property
@@ -57,11 +59,34 @@ class Worker:
 
     @property
     def ready(self) -> bool:
-        return all(loop.ready for loop in self._loops)
+        return all(loop.ready for loop in self._loops.values())
 
-    def _lag(self, loop: ConsumerLoop) -> int:
-        lag = loop.lag
-        return self._monitor.stages[loop.stage.name].lag(loop.last_assigned) if lag is None else lag
+    @property
+    def version(self) -> int:
+        """Of the models in `config`."""
+        return self._follower.loaded.number
+
+    @property
+    def lag(self) -> int:
+        """The offsets that its stages have yet to read."""
+        return sum(loop.lag or 0 for loop in self._loops.values())
+
+    def _add(self, stages: Iterable[Stage]) -> None:
+        for stage in stages:
+            loop = ConsumerLoop(self._own_config, stage, self._topics, self.metrics, self._context.clock)
+            self._loops = self._loops | {stage.topic: loop}
+            self.metrics.lag.labels(stage.name).set_function(partial(self._lag, stage.name))
+            self.metrics.ready.labels(stage.name).set_function(partial(self._is_ready, stage.name))
+
+    def _is_ready(self, stage: str) -> bool:
+        return all(loop.ready for loop in self._loops.values() if loop.stage.name == stage)
+
+    def _lag(self, stage: str) -> int:
+        return sum(
+            self._monitor.lag(topic, loop.last_assigned) if (lag := loop.lag) is None else lag
+            for topic, loop in self._loops.items()
+            if loop.stage.name == stage
+        )
 
     def prepare(self) -> None:
         """Check the servers and the stored state, create what is missing, and compile the kernels."""
@@ -94,27 +119,55 @@ class Worker:
             raise FatalError("\n".join(refusals))
         for _, text in findings:
             log.warning("%s", text)
-        if skips:
-            startup.skip_to_end(config, topics, proposal.current.number)
+        for topic in skips:
+            startup.skip_to_end(config, topics, topic, proposal.current.number)
+        startup.skip_old_outcomes(config, topics)
 
     def start(self) -> None:
-        for loop in self._loops:
-            self._threads[loop] = self._spawn(loop.stage.name, loop.run)
-        self._repeat("catalogue", self._follower.poll, _FOLLOW_EVERY)
+        self._run_stages()
+        self._repeat("catalogue", self._follow, _FOLLOW_EVERY)
         self._repeat("progress", self._monitor.measure, _MEASURE_EVERY)
+
+    def _follow(self) -> None:
+        self._follower.poll()
+        with self._changing:
+            if not self._stopped.is_set():
+                self._run_stages()
+
+    def _run_stages(self) -> None:
+        """Each topic of outcomes has two stages of its own, for as long as a model learns from it."""
+        joins = self.config.joins
+        for topic, join in joins.items():
+            if topic not in self._loops:
+                self._add([OutcomeRouter(self._context, join), Joiner(self._context, join)])
+        wanted = {*self.config.source_topics, self.updater.topic, *(join.request_log for join in joins.values())}
+        self._stop_loops([loop for topic, loop in self._loops.items() if topic not in wanted])
+        self._loops = {topic: loop for topic, loop in self._loops.items() if topic in wanted}
+        for loop in self._loops.values():
+            if loop not in self._threads:
+                self._threads[loop] = self._spawn(loop.stage.name, loop.run)
 
     def stop(self) -> None:
         """Finish the steps under way, snapshot, and leave the groups. Raises what made a stage fail, if one did."""
-        for loop, thread in self._threads.items():
+        with self._changing:
+            # The updater goes last, to finish what the others have sent it.
+            self._stop_loops([loop for loop in self._threads if loop.stage is not self.updater])
+            self._stop_loops(list(self._threads))
+            self._stopped.set()
+        self._end_chores()
+        if self._failure is not None:
+            raise self._failure
+
+    def _stop_loops(self, loops: Sequence[ConsumerLoop]) -> None:
+        for loop in loops:
             loop.stop()
-            thread.join(_STOP_TIMEOUT)
+        deadline = time.monotonic() + _STOP_TIMEOUT
+        for thread in map(self._threads.pop, loops):
+            thread.join(max(deadline - time.monotonic(), 0))
             if thread.is_alive():
                 log.warning(
                     "%s: a server does not answer. The next start recovers from what is committed.", thread.name
                 )
-        self._end_chores()
-        if self._failure is not None:
-            raise self._failure
 
     def _end_chores(self) -> None:
         self._stopped.set()
