@@ -3,8 +3,10 @@
 import gzip
 import json
 import os
+import re
 import subprocess
 import sys
+import time
 import tomllib
 
 import numpy as np
@@ -112,7 +114,7 @@ def test_escape_codes_never_reach_the_terminal(save, sleep):
 def test_init_writes_down_all_that_replay_reads_from_the_file(save, sleep, tmp_path):
     frame = sleep.assign(site=[1, 2, 10] * 60, size=[1, 2] * 90)
     formula = "Reaction ~ ns(Days, df = 2) + factor(site) + (1 | Subject)"
-    model = (save(frame), "--formula", formula, "--weights", "size")
+    model = (save(frame), "--formula", formula, "--weights", "size", "--no-drift")
     run("init", *model, "-o", config := tmp_path / "config.toml")
     written = tomllib.loads(config.read_text())
     table = written["models"]["Reaction"]
@@ -121,6 +123,26 @@ def test_init_writes_down_all_that_replay_reads_from_the_file(save, sleep, tmp_p
     assert written["kafka"]["bootstrap_servers"] == KafkaConfig().bootstrap_servers
     assert written["redis"]["url"] == RedisConfig().url.get_secret_value()
     assert run("replay", model[0], "-c", config, "--json").stdout == run("replay", *model, "--json").stdout
+
+
+@pytest.mark.parametrize(("step", "chosen"), [(0.5, {"drift": True, "time": "day"}), (0, {})])
+def test_init_writes_drift_where_it_predicts_better(save, step, chosen):
+    random = np.random.default_rng(0)
+    kg = random.normal(80, 5, 20) + step * random.normal(size=(40, 20)).cumsum(axis=0) + random.normal(0, 0.3, (40, 20))
+    days = pd.date_range("2024-01-01", periods=40).repeat(20)
+    frame = pd.DataFrame({"person": np.tile(range(20), 40), "day": days, "kg": kg.ravel()}).sample(
+        frac=1, random_state=0
+    )
+    command = ("init", save(frame), "--formula", "kg ~ (1 | person)", "-o", "-")
+    done, plain = run(*command), {"kind": "sema", "formula": "kg ~ (1 | person)"}
+    assert tomllib.loads(done.stdout)["models"]["kg"] == plain | chosen
+    assert re.search(r"is \d\d% lower \(RMSE" if chosen else "does not improve", done.stderr)
+    assert run(*command, "--no-drift").stderr == ""
+
+
+def test_replay_points_to_a_kind_that_suits_the_response(save, sleep):
+    data = save(sleep.assign(slow=(sleep["Reaction"] > 300).astype(int)))
+    assert 'kind = "logistic" may suit' in run("replay", data, "--formula", "slow ~ Days + (1 | Subject)").stderr
 
 
 def test_tables_of_predictions_hold_what_the_messages_hold(save, sleep, tmp_path):
@@ -158,14 +180,16 @@ def test_effects_are_written_and_no_id_becomes_a_formula(save, sleep, tmp_path):
         run("replay", data, "--formula", SLEEP, "--effects", tmp_path / "effects.csv", "--group", "shop")
 
 
-def test_send_puts_fields_where_the_service_takes_them_from(deploy, save):
+def test_send_leaves_a_rows_time_in_the_row_so_that_retention_spares_it(deploy, save):
     models = {"m": {"formula": "y ~ (1 | who)", "time": "at", "half_life": "1d"}}
     deployment = deploy(models, events={"key_field": "who", "timestamp_field": "at", "key_format": "integer"})
-    frame = pd.DataFrame({"who": [7, 7, 7], "y": [1, 2.5, 3], "at": ["2021-01-01", "2021-01-01T00:00:01Z", "soon"]})
-    deployment.create_topic(deployment.input, 1, 1, **{"retention.ms": "-1"})
+    frame = pd.DataFrame({"who": [7, 7, 7], "y": [1, 2.5, 3], "at": ["2021-01-01", "2100-01-01T00:00:01Z", "soon"]})
+    deployment.create_topic(deployment.input, 1)
+    began = time.time()
     assert "Sent 3 events" in deployment.run("send", save(frame.assign(note=["a", None, "c"]))).stdout
     messages = list(deployment.read(deployment.input))
-    assert json.loads(messages[1].value()) == {"who": "7", "y": 2.5, "at": "2021-01-01T00:00:01Z"}
+    assert all(began <= each.timestamp()[1] / 1000 <= time.time() for each in messages)
+    assert json.loads(messages[1].value()) == {"who": "7", "y": 2.5, "at": "2100-01-01T00:00:01Z"}
     decoded = Decoder.of(deployment.config).decode_messages(messages)
-    assert (decoded.events["m"].ids, decoded.events["m"].rows.time.tolist()) == (["7", "7"], [1609459200, 1609459201])
+    assert (decoded.events["m"].ids, decoded.events["m"].rows.time.tolist()) == (["7", "7"], [1609459200, 4102444801])
     assert [(each.position, each.field) for each in decoded.rejections] == [(2, "at")]
