@@ -168,6 +168,19 @@ def test_any_two_values_make_a_binary_response(read, other, event):
     assert read(table(y=[event, other, "NA"]), "y ~ (1 | id)", "logistic").y == [1, 0, -1] * 16
 
 
+def test_a_rating_finds_its_levels(read):
+    def levels(content):
+        job = read(content, "y ~ (1 | id)", "ordinal")
+        return job.model.levels["y"], job.rejected.reasons.total(), len(job.doubts())
+
+    assert levels(table(y=[10, 2, "1.0", 1, "?", "NA"])) == (["1", "2", "10"], 8, 0)
+    assert levels(table(y=["low", "high", "mid"])) == (["high", "low", "mid"], 0, 1)
+    ordered = pd.DataFrame({"id": 1, "y": pd.Categorical(["high", "low", "mid"], ["low", "mid", "high"])})
+    assert levels(ordered.to_parquet()) == (["low", "mid", "high"], 0, 0)
+    with pytest.raises(FatalError, match='kind = "sema"'):
+        levels(table(y=range(60)))
+
+
 def test_the_factor_with_the_most_levels_is_the_individual(read):
     assert read(table(shop="ab"), "y ~ (1 | shop) + (1 | id)").model.spec.id_field == "id"
 

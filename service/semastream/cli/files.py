@@ -73,9 +73,8 @@ def replay(
         if each.rejected.reasons:
             complain(each.rejected.report(f" of {each.path}"))
     job.require_usable_rows()
-    show_fits(
-        fits, {"rejected": sum(each.rejected.reasons.total() for each in (job, *labels.values()))}, as_json=as_json
-    )
+    rejected = job.rejected.reasons.total() + sum(each.rejected.reasons.total() for each in labels.values())
+    show_fits(fits, {"rejected": rejected}, as_json=as_json)
     if plot is not None:
         from semastream.replay.plot import draw
 

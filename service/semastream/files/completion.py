@@ -69,7 +69,7 @@ def _has_evident_response(model: ModelConfig, survey: Survey) -> bool:
 
 def _stored_ratings(model: ModelConfig, source: Source, levels: Mapping[str, list[str]]) -> dict[str, Any]:
     """The levels of an ordinal response, if the file gives their order."""
-    response = model.spec.design.program.response
+    response = model.spec.design.program.response or ""
     if model.spec.family.domain.ordered and response in source.names and (stored := source.stored_levels(response)):
         return {"levels": {response: stored, **levels}}
     return {}

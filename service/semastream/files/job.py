@@ -27,7 +27,7 @@ from semastream.files.survey import CellTally, Report, Survey
 from semastream.files.tables import Delimited
 from semastream.files.text import detect_encoding, is_parquet, open_text, parquet_files, require_pyarrow
 from semastream_models import Formula, ModelError
-from semastream_models.runtime import Fields, ObjectColumn, ValueReason
+from semastream_models.runtime import Fields, ObjectColumn, ValueReason, better_kind
 
 _FIRST_CELLS = 100
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
@@ -161,6 +161,8 @@ class Job:
         self.rejected.add_block(block, decoded.rejections)
         self._note_marks(block, decoded.rejections)
         for name, events in decoded.events.items():
+            if not self.accepted[name] and (advice := better_kind(self.config.models[name].spec, events.rows.y)):
+                self._note(advice)
             self.accepted[name] += len(events.positions)
             self.has_responses |= not np.isnan(events.rows.y).all()
             for rounded in filter(_ROUNDED_ID.fullmatch, (events.ids or ())[:100]):
@@ -169,7 +171,7 @@ class Job:
 
     def _note_marks(self, block: Block, rejections: Sequence[Rejection]) -> None:
         """A word such as null may be a real id or level."""
-        for field in {each.field for each in rejections if each.reason == ValueReason.MISSING_FIELD}:
+        for field in {each.field or "" for each in rejections if each.reason == ValueReason.MISSING_FIELD}:
             if field in block.columns and field not in self._reading.numeric and self._reading.missing is None:
                 rows = np.array([each.position for each in rejections if each.field == field])
                 for mark in block.columns[field].take(rows).distinct()[0]:

@@ -41,7 +41,8 @@ class Doubts:
             if isinstance(column := events.field(name), Tree) and column.has_default():
                 yield (
                     f"{name} may be NULL and has a default, which Kafka Connect sends in place of NULL, so that it is "
-                    "learned, unless the connector has value.converter.replace.null.with.default = false"
+                    "learned. Give the connector value.converter.replace.null.with.default = false, if it lacks that. "
+                    "If its converter has no such setting, drop the column's default"
                 )
         for name in list(self._unseen):
             if len(present := np.flatnonzero(~(column := events.field(name)).absent())):
