@@ -1,7 +1,8 @@
 """All that the service may import of the statistics, besides the public library."""
 
 from semastream_models.engine import ranking
-from semastream_models.engine.engine import Applied, Engine
+from semastream_models.engine.applier import Applied
+from semastream_models.engine.engine import Engine
 from semastream_models.engine.replica import CachedReplica, Changes, Records, Replica, batch_room
 from semastream_models.engine.saving import load, save
 from semastream_models.engine.scores.comparison import Comparison, report_comparison

@@ -8,21 +8,6 @@ _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.25, 0.5, 1, 2.5
 
 # Gauges that are read off a model's summary at each scrape: their help, and their labels after `model`. They describe
 # the whole model, so every worker reports the same values: average them, never sum them.
-MODEL_GAUGES = {
-    "model_events": ("Events that the model holds", ()),
-    "model_individuals": ("Individuals that the model holds", ()),
-    "model_held_events": ("Events that are held back as implausible", ()),
-    "model_warnings": ("Warnings in the model's summary", ()),
-    "coefficient": ("A fixed effect, or a class's coefficient", ("class", "term")),
-    "coefficient_standard_error": ("The standard error of a coefficient", ("class", "term")),
-    "variance": ("The variance of a random effect, or of the residual", ("term",)),
-    "group_variance": ("The variance of a random effect of any grouping factor", ("group", "term")),
-    "theta": ("A negative binomial's dispersion parameter", ()),
-    "convergence": ("The mean change of a group of parameters, per event", ("parameter",)),
-    "class_share": ("The weight of a class in the serving candidate", ("class",)),
-    "candidate_saic": ("A mixture candidate's streaming AIC", ("classes", "start")),
-    "candidate_sbic": ("A mixture candidate's streaming BIC", ("classes", "start")),
-}
 
 
 class Metrics:

@@ -44,12 +44,18 @@ def test_how_rows_are_cut_into_batches_makes_no_difference():
 
 
 def test_a_request_to_retire_spares_whoever_has_come_back_since():
-    learner = Learner("sema", "y ~ (1 | id)", expire_after=100)
+    learner = Learner("sema", "y ~ (1 | id)", expire_after=100, outliers="learn")
     ids, rows = learner.rows({"id": list("aba"), "y": [1.0, 2.0, 3.0]})
     learner.engine.apply(ids, rows._replace(timestamp=np.array([10.0, 20.0, 200.0])))
     retire = learner.engine.spec.blank_rows(2, Operation.RETIRE)
     assert not learner.engine.apply(["a", "b"], retire._replace(time=np.full(2, 100.0))).predicted.any()
     assert (learner.individual("a")["n"], learner.individual("b")) == (2, None)
+
+
+def test_the_first_events_of_a_slow_stream_are_not_lost():
+    learner = Learner("sema", "y ~ (1 | id)", time="at", expire_after="1h")
+    learner.learn({"id": range(9), "y": [1.0, 2.0, 3.0] * 3, "at": 1.7e9 + 3000 * np.arange(9)})
+    assert learner.summary()["n"] == 9
 
 
 def test_a_forecast_or_a_wild_time_retires_nobody():

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.engine.engine import Applied, Engine
+from semastream_models.engine.applier import Applied
+from semastream_models.engine.engine import Engine
 from semastream_models.library.data import Frame
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import COUNT, DETAILS, HELD, HELD_REASONS, PREDICTED, UPDATED
