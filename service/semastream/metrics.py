@@ -6,9 +6,6 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
 
-# Gauges that are read off a model's summary at each scrape: their help, and their labels after `model`. They describe
-# the whole model, so every worker reports the same values: average them, never sum them.
-
 
 class Metrics:
     """One worker's metrics. Counters count only what was committed."""
