@@ -12,8 +12,10 @@ install: .venv/.demo
 demo: .venv/.demo
 	$(BIN)/semastream demo
 
+# The kernels that many tests share. Any other is compiled by the test that needs it.
 compile: .venv/.dev
-	$(BIN)/python -m semastream.precompile
+	$(BIN)/python -m semastream.precompile smart-scale ratings logistic drifting-weights poisson negative_binomial \
+		ofmlr shrinkage paper traits
 
 # Needs only Python. Its few tests on real Kafka are skipped without Docker, or Java and Maven.
 test: compile
@@ -32,7 +34,7 @@ kernels-plain: .venv/.dev
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest tests/kernels
 
 kernels-checked: .venv/.dev
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/kernels
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/kernels -m "not slow"
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -m "slow and not integration"

@@ -1,4 +1,11 @@
-"""Compile the kernels ahead of their first use. `python -m semastream.precompile` does so for all that there are."""
+"""Compile the kernels ahead of their first use.
+
+`python -m semastream.precompile` does so for all that there are. Given names, such as `logistic`, it does so for those.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -8,7 +15,7 @@ from semastream.codec.events.payloads import PayloadReader
 from semastream.codec.events.trees import Part
 from semastream.codec.rendering import render_rows
 from semastream.config import LimitsConfig
-from semastream_models.runtime import Levels, warm_up_every_kind
+from semastream_models.runtime import Levels, examples, warm_up
 
 
 def warm_up_json() -> None:
@@ -26,7 +33,22 @@ def warm_up_avro() -> None:
             found.tree.values()
 
 
+def _compile(name: str) -> None:
+    if name == "messages":
+        warm_up_json()
+        warm_up_avro()
+    else:
+        warm_up(examples()[name], refit=True)
+
+
+def main(names: list[str]) -> None:
+    known = list(examples())
+    if unknown := set(names).difference(known):
+        sys.exit(f"there are no kernels for {', '.join(sorted(unknown))}: choose from {', '.join(known)}")
+    # While one process does the messages, the other compiles what all models share. More would each do that again.
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        list(pool.map(_compile, ["messages", *(names or known)]))
+
+
 if __name__ == "__main__":
-    warm_up_json()
-    warm_up_avro()
-    warm_up_every_kind()
+    main(sys.argv[1:])
