@@ -1,4 +1,4 @@
-"""Today's workers started beside running workers of the first release."""
+"""Today's workers started beside running workers of each earlier release."""
 
 import os
 import subprocess
@@ -6,32 +6,38 @@ from pathlib import Path
 
 import pytest
 
+from semastream_models.runtime import FORMAT
 from tests.servers.process import wait_for
 from tests.service.samples import LINEAR, assert_each_once
 from tests.service.test_changes import traffic
 
+COMMITS = {"0.1.0": "6041858", "0.2.0": "88b38cb"}
+CROSSED = {"formula": "y ~ x + (1 | id) + (1 | arm)"}
 
-@pytest.fixture
-def release(tmp_path):
-    """The environment that runs the first release: from the checkout in TEST_RELEASE, or else from git."""
-    folder = Path(os.environ.get("TEST_RELEASE", tmp_path))
-    if "TEST_RELEASE" not in os.environ:
-        archive = subprocess.check_output(["git", "archive", "6041858"], cwd=Path(__file__).parents[2])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return {"PYTHONPATH": f"{folder}/models{os.pathsep}{folder}/service", "NUMBA_CACHE_DIR": ""}
+
+def checked_out(release, folder):
+    """The environment that runs a release from git."""
+    archive = subprocess.check_output(["git", "archive", COMMITS[release]], cwd=Path(__file__).parents[2])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return {"PYTHONPATH": f"{folder}/models{os.pathsep}{folder}/service"}
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_the_old_workers_stop_by_name_and_nothing_is_lost(deploy, release):
-    deployment = deploy({"m": LINEAR})
-    old = [deployment.serve(environment=release) for _ in range(2)]
+@pytest.mark.parametrize("release", COMMITS)
+def test_the_old_workers_stop_by_name_and_nothing_is_lost(deploy, release, tmp_path):
+    models = {"m": LINEAR} | ({} if release == "0.1.0" else {"crossed": CROSSED})
+    deployment, earlier = deploy(models), checked_out(release, tmp_path)
+    old = [deployment.serve(environment=earlier) for _ in range(2)]
     with traffic(deployment) as sent:
         wait_for(lambda: all(each.metric("semastream_predictions_total") for each in old), "predictions")
         new = deployment.serve()
         for worker in old:
-            assert "has format 2" in worker.refusal()
-    assert_each_once(deployment.predictions(), sent, "m")
+            assert f"has format {FORMAT}" in worker.refusal()
+    predictions = deployment.predictions()
+    assert not deployment.dead_letters()
     assert new.stop() == 0
-    assert "has format 2" in deployment.launch(environment=release).refusal()
-    assert deployment.summary()["models"]["m"]["n"] == len(sent)
+    assert f"has format {FORMAT}" in deployment.launch(environment=earlier).refusal()
+    for name, summary in deployment.summary()["models"].items():
+        assert_each_once(predictions, sent, name)
+        assert summary["n"] == len(sent)
