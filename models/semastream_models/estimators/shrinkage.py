@@ -10,7 +10,7 @@ from typing import ClassVar, Literal, NamedTuple, get_args
 import numpy as np
 
 from semastream_models.errors import ModelError
-from semastream_models.estimators.base import Estimator, Summary
+from semastream_models.estimators.base import Belief, Estimator, Summary
 from semastream_models.estimators.mixed.report import closing_lines
 from semastream_models.estimators.priors import Z95
 from semastream_models.estimators.warnings import Warnings, check_constant, check_groups
@@ -32,13 +32,14 @@ from semastream_models.state.arrays import (
     SUMS_HEADER,
     UPDATED,
     UPPER,
+    VARIANCE,
     Batch,
     N,
     State,
     count_event,
     erase_record,
 )
-from semastream_models.state.decay import Decay, add_up, decay_factor, decay_step, share_in
+from semastream_models.state.decay import Decay, add_up, decay_factor, decay_step, latest_clock, share_in
 from semastream_models.state.layout import SCALAR, Layout
 from semastream_models.state.schedule import parameter_update_is_due
 from semastream_models.text import number, table
@@ -171,6 +172,7 @@ def _run(decay: Decay, estimator: int, frozen: bool, state: State, batch: Batch,
         age = decay_step(decay, state.sums, record, batch.time[row])
         trials, ones = age.kept * record[_TRIALS], age.kept * record[_ONES]
         out[PREDICTED], out[POPULATION] = _estimate(estimator, params, trials, ones), _estimate(estimator, params, 0, 0)
+        out[VARIANCE] = out[PREDICTED] * (1.0 - out[PREDICTED])
         _interval(out[PREDICTED], trials + (params[_STRENGTH] if frozen else min(params[_STRENGTH], total[N] + 1)), out)
         if batch.forget[row]:
             _contribute(decay, record, shard_sums, -1.0)
@@ -202,6 +204,20 @@ def _sweep(decay: Decay, state: State, slots: Ints) -> None:
 def _contribute_all(decay: Decay, records: Floats, shard_sums: Floats) -> None:
     for at in range(len(records)):
         _contribute(decay, records[at], shard_sums, 1.0)
+
+
+@batch_kernel
+def _believe(decay: Decay, estimator: int, state: State, slots: Ints, rates: Floats, trials: Floats) -> None:
+    now = latest_clock(state.sums)
+    for row, slot in enumerate(slots):
+        record = state.records[slot]
+        kept = decay_factor(decay, record[CLOCK], now)
+        trials[row] = kept * record[_TRIALS]
+        rates[row] = _estimate(estimator, state.params, trials[row], kept * record[_ONES])
+
+
+def _rate_of(angle: Floats) -> Floats:
+    return (1.0 + np.sin(angle.clip(-math.pi / 2, math.pi / 2))) / 2
 
 
 class Shrinkage(Estimator[ShrinkageOptions]):
@@ -272,6 +288,13 @@ class Shrinkage(Estimator[ShrinkageOptions]):
         trials, ones = record[[_TRIALS, _ONES]] * decay_factor(self.decay, record[CLOCK], state.sums[:, CLOCK].max())
         rate = _estimate(self._estimator, state.params, trials, ones)
         return {"n": int(record[N]), "rate": rate, "effects": {INTERCEPT: rate - float(state.params[_RATE])}}
+
+    def belief(self, state: State, rows: Rows, slots: Ints) -> Belief:
+        """On the scale of the arcsines, where a rate's variance is one over the events that it rests on."""
+        rates, trials = np.empty((2, len(slots)))
+        _believe(self.decay, self._estimator, state, slots, rates, trials)
+        evidence = trials + min(state.params[_STRENGTH], state.sums[:, N].sum() + 1) + 1.0
+        return Belief(np.arcsin(2.0 * rates - 1.0), [(slots, evidence[:, None] ** -0.5)], _rate_of)
 
     def report(self, summary: Summary) -> str:
         labels = {"prior_events": "Prior events (M)", "factor": "Shrinkage factor", "tau2": "Variance (τ²)"}

@@ -27,6 +27,7 @@ from semastream_models.state.arrays import (
     RECORD_HEADER,
     UPDATED,
     UPPER,
+    VARIANCE,
     Batch,
     N,
     State,
@@ -34,7 +35,7 @@ from semastream_models.state.arrays import (
     erase_record,
     record_at,
 )
-from semastream_models.state.decay import DecayStep, decay_step, events_seen, share_in
+from semastream_models.state.decay import DecayStep, decay_factor, decay_step, events_seen, latest_clock, share_in
 from semastream_models.state.schedule import parameter_update_is_due
 
 _BODY = len(RECORD_HEADER)
@@ -113,6 +114,7 @@ def _publish(
         Z95 * math.sqrt(max(variance, 0.0)) / (probability * (1.0 - probability)),
     )
     out[PREDICTED], out[POPULATION] = probability, dot(work.weights[: place.classes], work.probabilities)
+    out[VARIANCE] = probability * (1.0 - probability)
     out[LOWER], out[UPPER] = min(expit(logit - half_width), probability), max(expit(logit + half_width), probability)
 
 
@@ -301,6 +303,17 @@ def sweep(layout: KernelLayout, state: State, slots: Ints, work: Workspace) -> N
                 _expansion(layout, record[_BODY:], place, at)[-1] = work.membership[at]
         _contribute(layout, record, shard_sums, 1.0)
         state.changed[slot] = True
+
+
+@batch_kernel
+def weigh_all(layout: KernelLayout, state: State, slots: Ints, memberships: Floats, work: Workspace) -> None:
+    """Write each individual's membership of the classes that serve, in the order of θ."""
+    params, now = params_parts(layout, state.params), latest_clock(state.sums)
+    for row, slot in enumerate(slots):
+        record = record_at(state, slot, work.record)
+        kept = decay_factor(layout.decay, record[CLOCK], now)
+        weigh(layout, record, kept, params, place_of(layout, int(params.best[0])), work)
+        copy(memberships[row], work.membership)
 
 
 @batch_kernel

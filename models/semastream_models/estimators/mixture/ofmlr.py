@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, model_validator
 
 from semastream_models.errors import ModelError
-from semastream_models.estimators.base import Estimator, Summary, attempt
+from semastream_models.estimators.base import Belief, Estimator, Summary, attempt
 from semastream_models.estimators.mixture import kernels
 from semastream_models.estimators.mixture.layout import (
     Candidate,
@@ -22,10 +22,10 @@ from semastream_models.estimators.mixture.layout import (
 )
 from semastream_models.estimators.mixture.report import report
 from semastream_models.estimators.mixture.selection import Standing, challenger, inherit_labels, standing
-from semastream_models.estimators.priors import prior_precision, typical_squares
+from semastream_models.estimators.priors import MAX_LOGIT, prior_precision, typical_squares
 from semastream_models.estimators.warnings import Warnings, check_separation, constant_response, solve_failed
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.numeric.matrices import inverse
+from semastream_models.numeric.matrices import inverse, root
 from semastream_models.numeric.vectors import pack, unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
@@ -270,13 +270,26 @@ class Ofmlr(Estimator[OfmlrOptions]):
         }
 
     def individual(self, state: State, slot: int) -> Summary:
-        record, parts, work = state.records[slot], self._parts(state.params), scratch(self.layout, 0)
-        place, kept = (
-            self._places[int(parts.best[0])],
-            decay_factor(self.decay, record[CLOCK], state.sums[:, CLOCK].max()),
-        )
-        kernels.weigh(self.layout, record, kept, parts, place, work)
-        return {"n": int(record[N]), "membership": work.membership[parts.labels[: place.classes].argsort()].tolist()}
+        membership = self._memberships(state, np.array([slot]))[0]
+        order = self._parts(state.params).labels[: len(membership)].argsort()
+        return {"n": int(state.records[slot, N]), "membership": membership[order].tolist()}
+
+    def belief(self, state: State, rows: Rows, slots: Ints) -> Belief:
+        """On the log odds. The doubt about an individual's class is taken as Gaussian, with the same covariance."""
+        parts, x, memberships = self._parts(state.params), self.columns(rows), self._memberships(state, slots)
+        place = self._places[int(parts.best[0])]
+        logits = x @ self._split(parts.theta, place)[0].T
+        probability = (memberships * _probabilities(logits)).sum(axis=1)
+        gradient = (memberships[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+        covariance = unpack(self._matrix(parts.covariance, place))[: gradient.shape[1], : gradient.shape[1]]
+        of_class = np.sqrt(memberships) * (logits - (memberships * logits).sum(axis=1, keepdims=True))
+        loadings = [(np.zeros_like(slots), gradient @ root(covariance)), (slots, of_class)]
+        return Belief(np.log(probability / (1.0 - probability)), loadings, _probabilities)
+
+    def _memberships(self, state: State, slots: Ints) -> Floats:
+        memberships = np.empty((len(slots), self._places[int(self._parts(state.params).best[0])].classes))
+        kernels.weigh_all(self.layout, state, slots, memberships, scratch(self.layout, self.record.size))
+        return memberships
 
     def report(self, summary: Summary) -> str:
         return report(summary)
@@ -322,6 +335,10 @@ def _alike(difference: Floats, covariance: Floats, scales: Floats) -> bool:
     """Whether two classes differ by little, or by no more than chance (a Wald test at about 1%)."""
     wald, size = difference @ inverse(covariance) @ difference, len(difference)
     return bool(np.linalg.norm(difference * scales) < DUPLICATE_DISTANCE or wald < size + 3.5 * np.sqrt(2 * size))
+
+
+def _probabilities(logits: Floats) -> Floats:
+    return 1.0 / (1.0 + np.exp(-logits.clip(-MAX_LOGIT, MAX_LOGIT)))
 
 
 def _shares(logits: Floats) -> Floats:
