@@ -314,6 +314,45 @@ def test_an_individual_keeps_no_more_cells_than_the_limit(name):
     assert learner.refit()["fixed"]["x"] == pytest.approx(whole["fixed"]["x"], abs=whole["se"]["x"])
 
 
+def churning(events, stay):
+    """Items that last 200 events, and individuals who last `stay`. Each event takes a minute."""
+    random, at = np.random.default_rng(0), np.arange(events)
+    who, item = 20 * at // stay + random.integers(20, size=events), at // 10 + random.integers(20, size=events)
+    x, item = random.normal(size=events), np.where(random.random(events) < 0.1, -1, item)
+    y = 0.5 * x + random.normal(size=events)[who] + random.normal(0, 0.7, events)[item] + random.normal(size=events)
+    return {"id": who, "item": item, "x": x, "y": y, "at": 1.7e9 + 60.0 * at}
+
+
+@pytest.mark.parametrize("stay", [200, 10**9])
+def test_idle_levels_are_retired_and_the_estimates_keep_their_part(stay):
+    data = churning(12_000, stay)
+    learner, whole = learned(data, time="at", expire_after="10h"), learned(data)
+    summary, engine = learner.summary(), learner.engine
+    assert summary["n"] == 12_000
+    assert summary["random"][1]["levels"] < 150
+    assert engine.level("item", "100") is None
+    assert engine.level("item", "-1")["n"] == (data["item"] == -1).sum()
+    assert len(engine.estimator.kernel.cells.levels.names) < 600
+    assert summary["sigma2"] == pytest.approx(whole.summary()["sigma2"], rel=0.03)
+    assert summary["fixed"]["x"] == pytest.approx(whole.summary()["fixed"]["x"], abs=summary["se"]["x"] / 2)
+    ids, rows = learner.rows(take(data, slice(-200, None)), learning=False)
+    spread = spread_over_shards(spread_over_shards(engine, 3), 2)
+    assert spread.predict(ids, rows).out[:, PREDICTED] == pytest.approx(engine.predict(ids, rows).out[:, PREDICTED])
+    spread.solve()
+    assert spread.summary()["sigma2"] == pytest.approx(summary["sigma2"], rel=0.01)
+
+
+def test_without_recent_events_those_with_the_same_levels_are_kept_only_as_their_sum():
+    data = crossed_stream(2000, individuals=10, items=5)
+    learner = learned(data, "negative_binomial", "spread ~ x + (1 | id) + (1 | item)", recent_events=0)
+    cells, _ = learner.engine.estimator.kernel.cells.gather(learner.engine.table.learned_slots())
+    assert len(cells) == 50
+    assert np.isnan(cells).any(axis=1).all()
+    fit = learner.refit()
+    assert fit["approximated"] == 2000
+    assert learner.summary()["theta"] == pytest.approx(2.0, rel=0.25)
+
+
 def test_repeated_events_do_not_grow_a_record():
     data = crossed_stream(4000, individuals=2, items=2)
     for name, most in (("crossed", 3), ("logistic", 700)):

@@ -119,6 +119,9 @@ class Kernel(ABC):
     def rebuild(self, state: State, shard: int) -> None:  # noqa: B027
         """A shard's sums were just recomputed. Do the same for any that an attachment keeps."""
 
+    def retire(self, state: State, slots: Ints, before: float) -> None:  # noqa: B027
+        """As `Estimator.retire`."""
+
     def changed_by_sweeps(self) -> list[NDArray[Any]]:
         """The arrays of attachments that `sweep` writes to."""
         return []

@@ -131,6 +131,9 @@ class MixedModel(Estimator[LinearOptions]):
             state.sums[shard, self.sums["peaks"]] = 0.0
         self.kernel.rebuild(state, shard)
 
+    def retire(self, state: State, slots: Ints, before: float) -> None:
+        self.kernel.retire(state, slots, before)
+
     def adopt(self, state: State, fit: Summary) -> None:
         """Predict with a refit's estimates, and renew the records in memory under them. Or fail and change nothing."""
         if not self._has_events(state):

@@ -30,8 +30,7 @@ from semastream_models.numeric.vectors import pack, unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Options
 from semastream_models.spec.rows import Rows
-from semastream_models.state.arrays import CLOCK, PENDING, SEEN, Batch, N, State
-from semastream_models.state.decay import decay_factor
+from semastream_models.state.arrays import PENDING, SEEN, Batch, N, State
 
 MAX_PARAMETERS = 256
 DEAD_WEIGHT = 0.01

@@ -9,6 +9,7 @@ from semastream_models.estimators.mixed.crossed.layout import (
     LENGTH,
     LEVEL_BODY,
     NO_LEVEL,
+    RETIRED,
     ROOM,
     SHARES,
     START,
@@ -16,6 +17,7 @@ from semastream_models.estimators.mixed.crossed.layout import (
     Labels,
 )
 from semastream_models.estimators.mixed.crossed.levels import LevelTable
+from semastream_models.estimators.mixed.options import LinearOptions
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.state.arrays import CLOCK, N
 from semastream_models.state.attachment import Attachment
@@ -27,8 +29,8 @@ _SPARE = 256
 class CellStore(Attachment):
     """An individual's bytes are their cells. A shard's pages are its shares of the levels."""
 
-    def __init__(self, labels: Labels, table: Table, rate: float, max_levels: int) -> None:
-        self.levels, self._table, self._rate = LevelTable(labels, len(table.sums), rate, max_levels), table, rate
+    def __init__(self, labels: Labels, table: Table, rate: float, options: LinearOptions) -> None:
+        self.levels, self._table, self._rate = LevelTable(labels, len(table.sums), rate, options), table, rate
         self._labels, self._revision, self._layout = labels, labels.revision, labels.cell()
         self.arrays = Cells(np.zeros((_SPARE, self._layout.size)), np.zeros((0, 3), np.int64), np.zeros(1, np.int64))
 
@@ -62,7 +64,9 @@ class CellStore(Attachment):
             weights = np.exp(-self._rate * np.maximum(shares[numbers, CLOCK] - linked[:, CLOCK], 0.0))
             np.add.at(shares[:, N], numbers, linked[:, N])
             np.add.at(shares[:, LEVEL_BODY : LEVEL_BODY + parts.shape[1]], numbers, weights[:, None] * parts)
-        return np.asarray(shares)
+        # The cells of retired individuals are gone.
+        retired = self.levels.arrays.marks[shard, :, RETIRED:].any(axis=1, keepdims=True)
+        return np.where(retired, self.levels.arrays.shares[shard], shares)
 
     def make_room(self, cells: int) -> None:
         """Leave so many rows free at the end. If they are not, close the gaps, in a new array with a half to spare."""
@@ -104,15 +108,30 @@ class CellStore(Attachment):
         self.arrays.extents[slots[slots < len(self.arrays.extents)]] = 0
 
     def copy_from(self, other: Self, old_slots: Ints, slots: Ints) -> None:
-        """Each shard gets a share of the levels that its individuals have met. Their sums are left to be recomputed."""
-        for shard in np.unique(self._table.shard_of[slots]).tolist():
+        """Each shard gets a share of the levels that its individuals have met. The retired ones' go to the first."""
+        levels, retired = self.levels, other.levels.retired()
+        for shard in reversed(range(len(self._table.sums))):
             own = (self._table.shard_of[slots] == shard) & other.occupied(old_slots)
             cells, lengths = other.gather(old_slots[own])
             shares = cells[:, self._layout["shares"]]
-            linked = shares != NO_LEVEL
-            distinct, shares[linked] = np.unique(shares[linked].astype(np.int64), return_inverse=True)
-            self.levels.copy_shares(other.levels, distinct, shard)
+            met = other.levels.of_shares(other._table.shard_of[old_slots[own]].repeat(lengths)[:, None], shares)
+            distinct = np.union1d(met[met != NO_LEVEL], np.flatnonzero(retired * (shard == 0)))
+            shares[:] = np.where(met == NO_LEVEL, NO_LEVEL, np.searchsorted(distinct, met))
+            levels.copy_shares(other.levels, distinct, shard)
             self._place(slots[own], cells, lengths)
+            levels.replace_sums(shard, self.add_up_cells(shard))
+        if len(shares := np.flatnonzero(retired[distinct])):
+            arrays, old, sums = levels.arrays, distinct[shares], levels.arrays.shares[0].copy()
+            sums[shares] += other.levels.arrays.totals[old] - arrays.totals[arrays.level_of[0, shares]]
+            arrays.marks[0, shares, RETIRED] = retired[old]
+            levels.replace_sums(0, sums)
+
+    def retire(self, slots: Ints, before: float) -> tuple[Ints, Floats]:
+        """Leave the parts of these individuals of one shard to their levels. Returns what `LevelTable.retire` does."""
+        cells, _ = self.gather(slots)
+        shares = cells[:, self._layout["shares"]].astype(np.int64)
+        linked, events = shares != NO_LEVEL, np.broadcast_to(cells[:, [N]], shares.shape)
+        return self.levels.retire(int(self._table.shard_of[slots[0]]), shares[linked], events[linked], before)
 
     def dump_pages(self, shard: int, *, changed_only: bool) -> Mapping[str, bytes]:
         return self.levels.dump_pages(shard, changed_only=changed_only)

@@ -6,12 +6,14 @@ The symbols are those of layout.py.
 import math
 
 from semastream_models.estimators.mixed.crossed.layout import (
+    LAST_SEEN,
     LENGTH,
     LEVEL_BODY,
     NO_LEVEL,
     PAGE,
     SHARES,
     START,
+    UNSEEN,
     WEIGHT,
     Cells,
     KernelLayout,
@@ -21,15 +23,8 @@ from semastream_models.estimators.mixed.crossed.layout import (
 from semastream_models.estimators.mixed.crossed.merging import find_leaders
 from semastream_models.numeric.jit import Floats, jit, jit_inline, jit_view
 from semastream_models.numeric.vectors import add_scaled, copy, dot, fill
-from semastream_models.state.arrays import (
-    CLOCK,
-    N,
-)
-from semastream_models.state.decay import (
-    Decay,
-    decay_factor,
-    share_in,
-)
+from semastream_models.state.arrays import CLOCK, N
+from semastream_models.state.decay import Decay, decay_factor, share_in
 
 
 @jit_view
@@ -155,6 +150,13 @@ def add_to_level(
     levels.changed[shard, share // PAGE] = True
 
 
+@jit_inline
+def note_seen(levels: Levels, shard: int, share: int) -> None:
+    """A level has an event at the stream's time."""
+    now = levels.last_seen[UNSEEN]
+    levels.marks[shard, share, LAST_SEEN] = levels.last_seen[levels.level_of[shard, share]] = now
+
+
 @jit
 def detach(layout: KernelLayout, levels: Levels, shard: int, cell: Floats, factor: int) -> None:
     """Take a cell out of its level of a factor. A share or a total that is left without events is emptied exactly."""
@@ -167,6 +169,7 @@ def detach(layout: KernelLayout, levels: Levels, shard: int, cell: Floats, facto
         fill(levels.totals[level], 0.0)
     if levels.shares[shard, share, N] <= 0.0:
         fill(levels.shares[shard, share], 0.0)
+        fill(levels.marks[shard, share], 0.0)
         levels.level_of[shard, share] = levels.share_of[level, shard] = NO_LEVEL
         levels.first_vacant[shard] = min(levels.first_vacant[shard], share)
         levels.used[shard] -= 1

@@ -25,11 +25,12 @@ from semastream_models.estimators.mixed.fit import Fit, Optimum, Units
 from semastream_models.estimators.mixed.kernel import Kernel, Moments, Posterior, loadings
 from semastream_models.estimators.mixed.options import LinearOptions
 from semastream_models.numeric.jit import Floats, Ints
-from semastream_models.numeric.vectors import packed_indices, unpack
+from semastream_models.numeric.vectors import pack, packed_indices, unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, INDIVIDUALS, SEEN, Batch, N, State
 from semastream_models.state.attachment import Attachment
+from semastream_models.state.decay import decay_factor
 from semastream_models.state.layout import Layout
 from semastream_models.state.table import Table, learned_slots
 
@@ -39,8 +40,8 @@ _CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
 # Up to so many events it costs little to sweep every record until nothing moves, so many times at most.
 # Of the very first events there is no optimum worth going to.
 _NEWBORN, _YOUNG, _MAX_PASSES = 50, 5000, 8
-# A refit has no events but those in the cells, so these keep so many times `recent_events`.
-_WINDOW = 8
+# Only a renewal lets go of an idle level, so every record is swept so many times within `expire_after`.
+_EXPIRY_PASSES = 2.0
 _SUMMED = RecordPositions._fields[RecordPositions._fields.index("weight") :]
 
 
@@ -53,12 +54,11 @@ class Crossed(Kernel):
         super().__init__(spec, units)
         if spec.options.sequential:
             raise ModelError('method = "paper" takes one grouping factor: leave `method` out to use several')
-        options = cast(LinearOptions, spec.options)
+        self._options = options = cast(LinearOptions, spec.options)
         self._labels = labels = Labels.of(self.design, self.family)
         self.record, self.sums, self.params = labels.record(), labels.sums(), labels.params()
-        window = _WINDOW * getattr(options, "recent_events", 0)
-        self._layout = kernel_layout(labels, units, self.decay, options.max_cells, window)
-        self._max_levels, self._one = options.max_levels, self.design.joint.products.index(())
+        self._layout = kernel_layout(labels, units, self.decay, options)
+        self._one = self.design.joint.products.index(())
         self._blocks = [factor.blocks for factor in self.design.factors]
         self._solver = Solver(self._layout, self.family, self._blocks, self._one)
         self._loops, self._work = loops_for(self.family), scratch(self._layout, self.family, 4 * FEW_CELLS)
@@ -67,16 +67,17 @@ class Crossed(Kernel):
     def attach(self, table: Table) -> dict[str, Attachment]:
         cells = table.attachments.get("cells")
         if not isinstance(cells, CellStore):
-            cells = CellStore(self._labels, table, self.decay.rate, self._max_levels)
+            cells = CellStore(self._labels, table, self.decay.rate, self._options)
         self.cells, self._shard_sums = cells, table.sums
         return {"cells": cells}
 
     # Events and records
 
     def columns(self, rows: Rows) -> Floats:
-        """W with a y of zero, and then the number of the row's level of each other factor."""
+        """W with a y of zero, the number of the row's level of each other factor, and its time."""
         layout, seen = self._layout, self._shard_sums[:, SEEN].sum()
-        columns = np.zeros((len(rows.y), layout.width + layout.factors - 1))
+        columns = np.zeros((len(rows.y), layout.width + layout.factors))
+        columns[:, -1] = rows.timestamp if self._options.time is None else rows.time
         columns[:, : layout.width - 1] = super().columns(rows)
         learning = ~np.isnan(rows.y) & (rows.weight > 0.0)
         for at, names in enumerate(rows.groups.T.tolist()):
@@ -105,7 +106,28 @@ class Crossed(Kernel):
         weight, mass, cells = (max(total[self.sums[name]][0], 1.0) for name in ("weight", "mass", "cells"))
         affordable = max(SWEEPS * (_CHEAP_PASS / (cells + 2 * mass)) ** _THINNING, _LEAST_PASSES)
         passes = min(DECAY_SWEEPS if self.decay.rate else SWEEPS, affordable)
-        return float(passes * min(total[INDIVIDUALS], weight) / weight)
+        rate = passes * min(total[INDIVIDUALS], weight) / weight
+        if self._layout.expire_after:
+            recent = max(self._params(state.params)["events"][0], 1.0)
+            rate = max(rate, _EXPIRY_PASSES * min(len(state.records) / recent, 1.0))
+        return float(rate)
+
+    def retire(self, state: State, slots: Ints, before: float) -> None:
+        """What the dropped shares explained of h stays explained: the shard's first retired record takes it."""
+        if not self._layout.expire_after:
+            return
+        h, root = self.record["h"], self._solver.root(self._params(state.params))
+        for shard in np.unique(state.shard_of[slots]).tolist():
+            own = slots[state.shard_of[slots] == shard]
+            record, sums = state.records[own[0]], state.sums[shard]
+            factors, shares = self.cells.retire(own, before)
+            record[self._layout.record.weight :] *= decay_factor(self.decay, record[CLOCK], sums[CLOCK])
+            record[CLOCK] = sums[CLOCK]
+            for factor, columns in enumerate(self.units.factors[1:], start=1):
+                d, t = self.cells.levels.split(factor, shares[factors == factor], sums[CLOCK])
+                explained = pack(LevelSums.of(d, t, root[columns, columns]).explained)
+                record[h] -= explained
+                sums[self.sums["h"]] -= explained
 
     def contribute(self, records: Floats, sums: Floats) -> None:
         added = self._add_up(records, sums[CLOCK])

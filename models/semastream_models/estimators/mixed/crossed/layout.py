@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from semastream_models.estimators.mixed.fit import Units
+from semastream_models.estimators.mixed.options import LinearOptions
 from semastream_models.families.base import Likelihood
 from semastream_models.numeric.jit import Flags, Floats, Ints
 from semastream_models.numeric.vectors import packed_indices
@@ -30,6 +31,8 @@ from semastream_models.state.layout import SCALAR, Layout, grid, triangle
 PROBES = 2
 """For each column of Z."""
 NO_LEVEL = -1
+# A refit has no events but those in the cells, so these keep so many times `recent_events`.
+_WINDOW = 8
 
 # A cell, a shard's share of a level and a level's total all start with N and CLOCK, as a record does.
 LEVEL_BODY = WEIGHT = 2
@@ -39,6 +42,8 @@ SHARES = 3
 RAW_Y, RAW_WEIGHT, RAW_OFFSET, RAW_CONSTANT = range(4)
 
 START, LENGTH, ROOM = range(3)
+# A share's marks under `expire_after`: its last event's time, and how many of its events are of retired individuals.
+LAST_SEEN, RETIRED = range(2)
 PAGE = 128
 """Shares to a page."""
 UNSEEN = 0
@@ -64,6 +69,8 @@ class Levels(NamedTuple):
     used: Ints  # for each shard, how many shares are not vacant
     first_vacant: Ints  # for each shard, a number below which none is
     changed: Flags  # (shard, page)
+    marks: Floats  # (shard, share, mark). There are none without `expire_after`.
+    last_seen: Floats  # for each level, the latest of its shares'. That of UNSEEN is the stream's time.
 
 
 class RecordPositions(NamedTuple):
@@ -101,7 +108,7 @@ class ParamPositions(NamedTuple):
     covariance: int  # of the combination, over σ²
     unseen: int  # for a column of X that has only been zero, the variance of its effect
     rank: int
-    events: int  # not in use
+    events: int  # those that the levels still hold, of the factor with the fewest
     h: int  # the span's cross-products under the whole model, kept up to date between solves
     log_determinant: int
     levels: int  # of each other factor
@@ -128,6 +135,7 @@ class KernelLayout(NamedTuple):
     decay: Decay
     level_decay: Decay
     max_cells: int
+    expire_after: float  # or zero
     totals: int  # how much of the block `evidence` the family uses
     window: int  # of an individual's events with the same levels, the sites of so many of the latest are revised
     y_origin: float
@@ -250,7 +258,7 @@ class Labels(NamedTuple):
         )
 
 
-def kernel_layout(labels: Labels, units: Units, decay: Decay, max_cells: int, window: int) -> KernelLayout:
+def kernel_layout(labels: Labels, units: Units, decay: Decay, options: LinearOptions) -> KernelLayout:
     z = np.array([labels.joint.index(column) for columns in labels.factors for column in columns], dtype=np.int64)
     record, params, cell = labels.record(), labels.params(), labels.cell()
     return KernelLayout(
@@ -270,9 +278,10 @@ def kernel_layout(labels: Labels, units: Units, decay: Decay, max_cells: int, wi
         params=ParamPositions._make(params[name].start for name in ParamPositions._fields),
         decay=decay,
         level_decay=decay._replace(first=LEVEL_BODY),
-        max_cells=max_cells,
+        max_cells=options.max_cells,
+        expire_after=float(options.expire_after or 0.0),
         totals=labels.family.parameters.totals,
-        window=window,
+        window=_WINDOW * getattr(options, "recent_events", 0),
         y_origin=units.y_origin,
         to_user=units.random,
     )

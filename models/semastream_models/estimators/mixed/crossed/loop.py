@@ -5,11 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from semastream_models.estimators.mixed.crossed.effects import (
-    cells_of,
-    fit_individual,
-    load_cells,
-)
+from semastream_models.estimators.mixed.crossed.effects import cells_of, fit_individual, load_cells
 from semastream_models.estimators.mixed.crossed.layout import (
     LENGTH,
     RAW_CONSTANT,
@@ -42,20 +38,8 @@ from semastream_models.estimators.priors import add_powers
 from semastream_models.families.base import MAX_VARIANCE, Likelihood, Site, clip_eta
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, jit_inline
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy, fill
-from semastream_models.state.arrays import (
-    HELD,
-    RESIDUAL,
-    UPDATED,
-    Batch,
-    State,
-    count_event,
-)
-from semastream_models.state.decay import (
-    DecayStep,
-    decay_step,
-    latest_clock,
-    share_in,
-)
+from semastream_models.state.arrays import HELD, RESIDUAL, UPDATED, Batch, State, count_event
+from semastream_models.state.decay import DecayStep, decay_step, latest_clock, share_in
 from semastream_models.state.schedule import parameter_update_is_due, surprise
 
 # A record is renewed when one in so many of its cells is new, so that an event costs that many visits to cells.

@@ -14,6 +14,7 @@ from semastream_models.estimators.mixed.crossed.effects import (
     fit_individual,
     level_of,
     load_cells,
+    note_seen,
     size_of,
     solve_b,
     solve_level,
@@ -27,6 +28,7 @@ from semastream_models.estimators.mixed.crossed.layout import (
     RAW_WEIGHT,
     SHARES,
     START,
+    UNSEEN,
     WEIGHT,
     Cells,
     KernelLayout,
@@ -36,13 +38,8 @@ from semastream_models.estimators.mixed.crossed.layout import (
 from semastream_models.estimators.mixed.crossed.merging import freeze, is_revised, keeps_events, merge
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 from semastream_models.numeric.vectors import add_outer, add_scaled, copy, dot, fill, scale
-from semastream_models.state.arrays import (
-    CLOCK,
-    State,
-)
-from semastream_models.state.decay import (
-    share_in,
-)
+from semastream_models.state.arrays import CLOCK, State
+from semastream_models.state.decay import share_in
 
 
 @jit_inline
@@ -61,21 +58,47 @@ def _bring_forward(layout: KernelLayout, cells: Floats, clock: float) -> None:
 
 
 @jit_inline
+def _is_idle(layout: KernelLayout, levels: Levels, shard: int, cell: Floats, factor: int) -> bool:
+    """Of a cell's level. One that was never timed counts as seen now."""
+    level = level_of(levels, shard, cell, factor)
+    if levels.last_seen[level] == 0.0:
+        note_seen(levels, shard, int(cell[SHARES + factor - 1]))
+    return bool(levels.last_seen[level] < levels.last_seen[UNSEEN] - layout.expire_after)
+
+
+@jit
 def _fold(
-    layout: KernelLayout, record: Floats, cells: Floats, levels: Levels, shard: int, params: Floats, work: Workspace
+    layout: KernelLayout,
+    record: Floats,
+    cells: Floats,
+    levels: Levels,
+    shard: int,
+    params: Floats,
+    now: float,
+    work: Workspace,
 ) -> None:
-    """Cut loaded cells loose from their levels, whose present effects become an offset. They then merge into one."""
+    """Cut cells loose from idle levels, and the older ones from all levels if there are too many. They can then merge.
+
+    What the level's other events say of its effect becomes an offset, and the doubt about that becomes noise.
+    """
     combination = params[layout.params.combination : layout.params.combination + layout.span]
-    for index in range(len(cells)):
+    surplus = len(cells) - layout.max_cells // 2 if len(cells) > layout.max_cells else 0
+    for index in range(len(cells) if layout.expire_after else surplus):
         cell = cells[index]
-        freeze(layout, record, cell)
         for factor in range(1, layout.factors):
-            leader = work.leader[factor, index]
-            if leader != NO_LEVEL:
-                for column in range(size_of(layout, factor)):
-                    effect = dot(combination, work.c[leader, first_column(layout, factor) + column])
-                    cell[layout.cell_w + layout.width - 1] -= effect * z_of(layout, cell, factor, column)
-                detach(layout, levels, shard, cell, factor)
+            level, size = level_of(levels, shard, cell, factor), size_of(layout, factor)
+            if level == NO_LEVEL or not (index < surplus or _is_idle(layout, levels, shard, cell, factor)):
+                continue
+            freeze(layout, record, cell)
+            detach(layout, levels, shard, cell, factor)
+            p, c, variance = work.p[0, :size], work.c[0, :size], 0.0
+            solve_level(layout, params, factor, levels.totals[level], now, p, c, work.matrices)
+            for row in range(size):
+                z = z_of(layout, cell, factor, row)
+                cell[layout.cell_w + layout.width - 1] -= z * dot(combination, c[row])
+                for column in range(size):
+                    variance += z * p[row, column] * z_of(layout, cell, factor, column)
+            cell[WEIGHT] /= 1.0 + cell[WEIGHT] * max(variance, 0.0)
 
 
 @jit_inline
@@ -264,12 +287,11 @@ def open_renewal(
     add_record(layout, record, state.sums[shard], -1.0)
     cells = store.rows[extent[START] : extent[START] + extent[LENGTH]]
     _bring_forward(layout, cells, record[CLOCK])
-    while True:
+    cells = cells[: merge(layout, record, cells, work)]
+    if layout.expire_after or len(cells) > layout.max_cells:
+        _fold(layout, record, cells, levels, shard, params, now, work)
         cells = cells[: merge(layout, record, cells, work)]
-        load_cells(layout, cells, levels, shard, params, now, work)
-        if len(cells) <= layout.max_cells:
-            break
-        _fold(layout, record, cells[: len(cells) - layout.max_cells // 2], levels, shard, params, work)
+    load_cells(layout, cells, levels, shard, params, now, work)
     extent[LENGTH] = len(cells)
     record[layout.record.constant] = record[layout.record.frozen_constant]
 

@@ -24,9 +24,7 @@ from semastream_models.estimators.mixed.crossed.merging import is_revised
 from semastream_models.families.base import MAX_VARIANCE, Likelihood, Site, clip_eta
 from semastream_models.numeric.jit import Floats, jit_inline, jit_view
 from semastream_models.numeric.vectors import dot, quadratic, scale
-from semastream_models.state.arrays import (
-    CLOCK,
-)
+from semastream_models.state.arrays import CLOCK
 
 _DAMPING = 0.7
 _MAX_LEVERAGE = 0.95

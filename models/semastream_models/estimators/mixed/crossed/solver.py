@@ -18,6 +18,7 @@ from semastream_models.families.base import MAX_VARIANCE, Z95, Likelihood
 from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.matrices import inverse, root, unaliased, whitener
 from semastream_models.numeric.vectors import pack, unpack
+from semastream_models.state.arrays import N
 
 Blocks = dict[str, Floats]
 """Views of the sums or the parameters, by name."""
@@ -49,6 +50,12 @@ class LevelSums(NamedTuple):
         values, vectors = np.linalg.eigh(half.T @ d @ half)
         values, turned = 1.0 + values.clip(min=0.0), half @ vectors
         return LevelSums(d, t, turned / values[:, None, :] @ turned.swapaxes(1, 2), values.prod(axis=1))
+
+    @property
+    def explained(self) -> Floats:
+        """Σ T'PT"""
+        span = self.t.shape[-1]
+        return self.t.reshape(-1, span).T @ _times(self.p, self.t).reshape(-1, span)
 
     def effects(self, combination: Floats) -> Floats:
         return _times(self.p, self.t @ combination[:, None])[:, :, 0]
@@ -109,6 +116,7 @@ class Solver:
             for factor, own in enumerate(self._factors[1:], start=1)
         ]
         self._eliminate_levels(sums, others, params)
+        params["events"][0] = np.bincount(levels.factor_of, levels.arrays.totals[:, N], len(self._factors))[1:].min()
         self._store_shift(unpack(sums["gram"]), others, params, alone=alone)
         fit = self.latest(sums, params, cautious=True)
         if not self._gaussian:
@@ -124,10 +132,7 @@ class Solver:
 
     def _eliminate_levels(self, sums: Blocks, others: Sequence[LevelSums], params: Blocks) -> None:
         """Write the span's cross-products under the whole model, and what follows from them alone."""
-        h = unpack(sums["h"])
-        for other in others:
-            h -= other.t.reshape(-1, len(h)).T @ _times(other.p, other.t).reshape(-1, len(h))
-        params["h"][:] = pack(h)
+        params["h"][:] = sums["h"] - pack(np.sum([other.explained for other in others], axis=0))
         params["levels"][:] = [len(other.d) for other in others]
         params["log_determinant"][0] = sum(np.log(other.determinant).sum() for other in others)
 

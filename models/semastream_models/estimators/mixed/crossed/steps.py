@@ -12,6 +12,7 @@ from semastream_models.estimators.mixed.crossed.effects import (
     level_variance,
     load_cells,
     load_record,
+    note_seen,
     posterior_variance,
     size_of,
     solve_level,
@@ -230,6 +231,9 @@ def add_event(
         params[layout.params.levels + factor - 1] += levels.totals[level, N] == 0.0
         cell[SHARES + factor - 1] = share = claim_share(levels, shard, level)
         add_to_level(layout.level_decay, levels, shard, share, cell[CLOCK], part, 1.0, 1.0)
+        if layout.expire_after:
+            levels.last_seen[UNSEEN] = max(levels.last_seen[UNSEEN], row[-1])
+            note_seen(levels, shard, share)
     if unlinked != 0.0:
         add_outer(h, gain * unlinked, residual)
 
