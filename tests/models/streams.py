@@ -13,7 +13,7 @@ def stream(events=3000, individuals=60, seed=0, spread=1.0):
     effects = spread * random.normal(size=(individuals, 2)) * [2.0, 0.7]
     who, x, arm = random.integers(individuals, size=events), random.normal(size=events), random.integers(3, size=events)
     mean = 1.5 * x + 0.5 * arm + effects[who, 0] + effects[who, 1] * x
-    return {
+    data = {
         "id": who,
         "x": x,
         "arm": np.array(LEVELS["arm"])[arm],
@@ -21,6 +21,14 @@ def stream(events=3000, individuals=60, seed=0, spread=1.0):
         "yes": (random.logistic(size=events) < mean - 0.5).astype(float),
         "at": 1.7e9 + 60.0 * np.arange(events),
         "count": random.poisson(np.exp(np.clip(0.5 * mean, -20, 20))).astype(float),
+    }
+    amount = np.exp(np.clip(0.5 * mean, -20, 20)) * random.gamma(4.0, 0.25, events)
+    return data | {
+        "g": random.integers(12, size=events),
+        "amount": amount,
+        "spent": amount * (data["count"] > 0),
+        "share": (amount / (1 + amount)).clip(1e-6, 1 - 1e-6),
+        "stars": np.digitize(mean + random.logistic(size=events), [-2, 0, 2]) + 1,
     }
 
 

@@ -11,41 +11,80 @@ from semastream_models import Learner, ModelError
 from semastream_models.engine.engine import Engine
 from semastream_models.estimators.registry import KINDS, build, define
 from semastream_models.state.arrays import PREDICTED, N
-from tests.models.streams import LEVELS, assert_sums_agree, log_loss, numbers, stream, take
+from tests.models.streams import LEVELS, assert_sums_agree, log_loss, stream, take
 
-MODELS = {
-    "sema": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": LEVELS},
-    "sema-paper": {"kind": "sema", "formula": "y ~ x + arm + (1 + x | id)", "levels": LEVELS, "method": "paper"},
-    "logistic": {"kind": "logistic", "formula": "yes ~ x + arm + (1 + x | id)", "levels": LEVELS},
-    "poisson": {"kind": "poisson", "formula": "count ~ x + arm + (1 + x | id)", "levels": LEVELS},
-    "negative_binomial": {"kind": "negative_binomial", "formula": "count ~ x + arm + (1 + x | id)", "levels": LEVELS},
-    "ofmlr": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS, "id": "id"},
-    "ofmlr-paper": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS, "id": "id", "method": "paper"},
+# Each family of the mixed models, with the column of `stream` that it takes and its options.
+FAMILIES = {
+    "sema": ("y", {"kind": "sema"}),
+    "logistic": ("yes", {"kind": "logistic"}),
+    "poisson": ("count", {"kind": "poisson"}),
+    "negative_binomial": ("count", {"kind": "negative_binomial"}),
+    "gamma": ("amount", {"kind": "gamma"}),
+    "tweedie": ("spent", {"kind": "tweedie"}),
+    "beta": ("share", {"kind": "beta"}),
+    "ordinal": ("stars", {"kind": "ordinal", "levels": LEVELS | {"stars": ["1", "2", "3", "4"]}}),
+    "probit": ("yes", {"kind": "logistic", "link": "probit"}),
+    "cloglog": ("yes", {"kind": "logistic", "link": "cloglog"}),
+    "zero-inflated": ("count", {"kind": "poisson", "zero_inflated": True}),
+}
+STRUCTURES = {"": " + (1 + x | id)", "-regression": "", "-crossed": " + (1 + x | id) + (1 | g)"}
+# Each family compiles its own kernels, so CI takes those that other tests have compiled.
+IN_CI = {
+    *("sema", "logistic", "poisson", "negative_binomial", "sema-regression", "logistic-regression"),
+    *("sema-crossed", "poisson-crossed", "sema-paper", "sema-drift"),
+}
+
+
+def mixed(family, structure=""):
+    response, options = FAMILIES[family]
+    return {"formula": f"{response} ~ x + arm{STRUCTURES[structure]}", "levels": LEVELS, **options}
+
+
+MIXTURE = {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS}
+MODELS = {family: mixed(family) for family in FAMILIES} | {
+    "sema-paper": mixed("sema") | {"method": "paper"},
+    "ofmlr": MIXTURE | {"id": "id"},
+    "ofmlr-paper": MIXTURE | {"id": "id", "method": "paper"},
     "shrinkage": {"kind": "shrinkage", "formula": "yes ~ (1 | id)"},
     "shrinkage-ml": {"kind": "shrinkage", "formula": "yes ~ (1 | id)", "estimator": "ml"},
 }
-WITHOUT_ID = {
-    "regression": {"kind": "sema", "formula": "y ~ x + arm", "levels": LEVELS},
-    "logistic-regression": {"kind": "logistic", "formula": "yes ~ x + arm", "levels": LEVELS},
-    "ofmlr-anonymous": {"kind": "ofmlr", "formula": "yes ~ x + arm", "levels": LEVELS},
+WITHOUT_ID = {f"{family}-regression": mixed(family, "-regression") for family in FAMILIES} | {
+    "ofmlr-anonymous": MIXTURE
 }
-CROSSED = {
-    "crossed": {"kind": "sema", "formula": "y ~ x + (1 + x | id) + (1 | arm)"},
-    "crossed-poisson": {"kind": "poisson", "formula": "count ~ x + (1 + x | id) + (1 | arm)"},
-}
+CROSSED = {f"{family}-crossed": mixed(family, "-crossed") for family in FAMILIES}
+DRIFTING = {f"{family}-drift": mixed(family) | {"drift": True, "time": "at"} for family in FAMILIES}
 DECAYS = {"steady": {}, "by-count": {"half_life": 300}, "by-time": {"half_life": "5h", "time": "at"}}
 
 
+SLOW = [pytest.mark.slow]
+
+
 def each(models):
-    return pytest.mark.parametrize("model", models.values(), ids=models)
+    cases = [
+        pytest.param(model, id=name, marks=[] if name in IN_CI or model["kind"] in ("ofmlr", "shrinkage") else SLOW)
+        for name, model in models.items()
+    ]
+    return pytest.mark.parametrize("model", cases)
 
 
-keyed, every = each(MODELS), each(MODELS | WITHOUT_ID | CROSSED)
+keyed, fading = each(MODELS), each(MODELS | WITHOUT_ID | CROSSED)
+every, with_individuals = each(MODELS | WITHOUT_ID | CROSSED | DRIFTING), each(MODELS | CROSSED | DRIFTING)
 decays = pytest.mark.parametrize("decay", DECAYS.values(), ids=DECAYS)
 
 
 def response_of(model):
     return model["formula"].split()[0]
+
+
+def another(response, value):
+    """A response far from this one."""
+    return {"yes": 1 - value, "share": 1 - value, "stars": 5 - value}.get(response, 1234)
+
+
+def raised(data):
+    """The same events with high responses."""
+    highest = {"y": 25.0, "yes": 1.0, "count": 12.0, "amount": 12.0, "spent": 12.0, "share": 0.95, "stars": 4}
+    return data | {name: np.full(len(data["id"]), value) for name, value in highest.items()}
 
 
 def error(model, data, predicted):
@@ -71,8 +110,8 @@ def test_predicting_and_summarising_work_before_any_event(model):
 def test_a_prediction_never_depends_on_its_own_response(model):
     for length in (1, 2, 30):
         data = stream(length)
-        other = {**data, "y": data["y"].copy(), "yes": data["yes"].copy(), "count": data["count"].copy()}
-        other["y"][-1], other["yes"][-1], other["count"][-1] = 1234.5, 1 - other["yes"][-1], 1234
+        other = {name: column.copy() for name, column in data.items()}
+        other[response_of(model)][-1] = another(response_of(model), data[response_of(model)][-1])
         first, second = Learner(**model).learn(data), Learner(**model).learn(other)
         np.testing.assert_allclose(first[1:5], second[1:5], atol=1e-9)
 
@@ -89,7 +128,7 @@ def test_predicting_changes_nothing_and_matches_learning(model):
     np.testing.assert_array_equal(asked[1:5], learner.learn(take(data, [600]))[1:5])
 
 
-@every
+@fading
 @decays
 def test_a_batch_equals_row_by_row(model, decay):
     data, single = stream(250), Learner(**model, **decay)
@@ -99,7 +138,7 @@ def test_a_batch_equals_row_by_row(model, decay):
         np.testing.assert_allclose(np.concatenate(field), together, rtol=1e-6, atol=1e-8)
 
 
-@keyed
+@with_individuals
 def test_individual_predictions_beat_the_population(model):
     data = stream()
     predictions = Learner(**model).learn(data)
@@ -135,7 +174,7 @@ def test_a_forgotten_individual_is_a_stranger(model):
     np.testing.assert_allclose(asked.predicted, asked.population)
 
 
-@keyed
+@with_individuals
 def test_forgetting_everyone_leaves_a_working_model(model):
     data, learner = stream(200, individuals=5), Learner(**model)
     learner.learn(data)
@@ -156,11 +195,11 @@ def test_shards_give_what_one_shard_gives(model, decay):
     assert_sums_agree(engine)
 
 
-@each({name: model for name, model in (MODELS | WITHOUT_ID).items() if "levels" in model})
+@each({name: model for name, model in (MODELS | WITHOUT_ID).items() if model.get("levels")})
 def test_an_appended_level_migrates_exactly(model):
     data = stream()
     early = take(data, data["arm"] != "c")
-    old = Learner(**model | {"levels": {"arm": ["a", "b"]}})
+    old = Learner(**model | {"levels": model["levels"] | {"arm": ["a", "b"]}})
     old.learn(early)
     grown = Learner(**model)
     was, now = old.engine, grown.engine
@@ -187,12 +226,12 @@ def test_frozen_parameters_stay_while_individuals_learn(model):
     frozen.engine = trained.engine
     stranger = take(data, [0]) | {"id": ["new"]}
     before = frozen.predict(stranger)
-    frozen.learn(data | {"y": data["y"] + 50, "yes": np.ones(3000), "count": data["count"] + 20})
+    frozen.learn(raised(data))
     assert frozen.predict(stranger).predicted == before.predicted
     assert frozen.predict(take(data, [0])).predicted > before.predicted
 
 
-@every
+@fading
 def test_the_weight_of_the_data_levels_off_under_a_half_life(model):
     learner = Learner(**model, half_life=100)
     learner.learn(stream())
@@ -202,11 +241,7 @@ def test_the_weight_of_the_data_levels_off_under_a_half_life(model):
 @keyed
 def test_old_data_fades_in_the_individual(model):
     data = stream()
-    early = take(data, data["id"] == 3) | {
-        "y": np.full((data["id"] == 3).sum(), 25.0),
-        "yes": np.ones((data["id"] == 3).sum()),
-        "count": np.full((data["id"] == 3).sum(), 12.0),
-    }
+    early = raised(take(data, data["id"] == 3))
     gaps = []
     for decay in ({}, {"half_life": 200}):
         learner = Learner(**model, **decay)
@@ -242,28 +277,153 @@ def test_wild_events_planted_at_random_leave_the_last_predictions_as_they_were(m
     np.testing.assert_allclose(scores[1][:compared], scores[0][:compared], rtol=0.02)
 
 
-extremes = st.sampled_from([0.0, 1.0, -1.0, 1e-300, 1e-30, 1e15, -1e15, 1.7e9]) | st.floats(-1e15, 1e15)
-events = st.tuples(
-    st.integers(0, 3), extremes, st.sampled_from(LEVELS["arm"]), extremes, st.booleans(), st.floats(0, 7e9)
-)
+EXTREMES = {
+    "x": (0.0, 1e-300, 1e-45, 1e7, 1.7e9, 1e15, -1e15),
+    "y": (0.0, 1e-300, 1e-45, 1e7, 1e15, -1e15),
+    "count": (0.0, 1e3, 1e9, 1e15),
+    "amount": (1e-30, 1e9, 1e15),
+    "spent": (0.0, 1e-30, 1e15),
+    "share": (1e-12, 1 - 1e-12),
+    "yes": (0.0, 1.0),
+    "stars": (1, 4),
+    "w": (1e-40, 1e6, 1e15),
+    "o": (-700.0, 50.0, 700.0, 1e15, -1e15),
+    "at": (0.0, 1.8e9, 7e9),
+}
+
+
+def spells_of_extremes(model, random):
+    """Short streams in which a few fields are extreme, for some events or for all."""
+    for _ in range(5):
+        events = int(random.choice([2, 20, 120]))
+        data = stream(events, 30, random.integers(2**32)) | {"w": np.ones(events), "o": np.zeros(events)}
+        odd = random.random(events) < random.choice([0.02, 0.3, 1.0])
+        for field in random.choice([response_of(model), "x", "w", "o", "at"], random.integers(4), replace=False):
+            data[field] = np.where(odd, random.choice(EXTREMES[field]), data[field])
+        yield data
+
+
+def survive_extremes(model, seed):
+    random = np.random.default_rng([seed, len(str(model))])
+    if not model.get("drift"):
+        model = model | list(DECAYS.values())[random.integers(len(DECAYS))]
+    if model["kind"] not in ("ofmlr", "shrinkage") and "method" not in model and random.random() < 0.5:
+        model = model | {"formula": model["formula"] + " + offset(o)", "weights": "w"}
+    learner = Learner(**model, outliers=random.choice(["learn", "hold"], p=[0.8, 0.2]))
+    for data in spells_of_extremes(model, random):
+        predictions = learner.learn(data)
+        assert np.isfinite(predictions[:6]).all()
+        assert np.isfinite(predictions.details[:, :1]).all()
+        json.dumps([learner.summary(), learner.engine.describe()], allow_nan=False)
+        if learner.engine.spec.id_field:
+            json.dumps(learner.individual(data["id"][0]), allow_nan=False)
+            for individual in random.permutation(30)[: random.choice([0, 0, 5, 29, 30])]:
+                learner.forget(individual)
+    assert str(learner)
+    return learner
 
 
 @every
-@settings(max_examples=30)
-@given(rows=st.lists(events, min_size=1, max_size=40), decay=st.sampled_from(list(DECAYS.values())))
-def test_no_output_is_ever_nan_or_infinite(model, rows, decay):
-    data, learner = (
-        dict(zip(("id", "x", "arm", "y", "yes", "at"), zip(*rows, strict=True), strict=True)),
-        Learner(**model, **decay),
-    )
-    data["count"] = np.floor(np.abs(data["y"]))
-    for _ in range(2):
-        predictions = learner.learn(data)
-        assert np.isfinite(predictions[:-1]).all()
-        assert np.isfinite(predictions.details[:, :1]).all()
-    for summary in (learner.summary(), learner.refit(), learner.engine.describe()):
-        assert np.isfinite(numbers(summary)).all()
-    assert str(learner)
+def test_extreme_values_and_forgets_raise_nothing_and_leave_every_output_finite(model):
+    for seed in range(3):
+        learner = survive_extremes(model, seed)
+    json.dumps(learner.refit(), allow_nan=False)
+
+
+@every
+def test_a_belief_is_that_of_the_predictions_and_changes_nothing(model):
+    data, learner = stream(800), Learner(**model)
+    learner.learn(data)
+    asked = stream(300, 70, seed=1) | {"at": np.full(300, data["at"][-1])}
+    before = learner.predict(asked).predicted
+    belief, _ = learner.engine.belief(*learner.rows(asked, learning=False))
+    z = np.random.default_rng(0).normal(size=(300, 400))
+    means = belief.response(belief.mean[:, None] + np.sqrt(belief.variance)[:, None] * np.hstack([z, -z])).mean(axis=1)
+    assert np.corrcoef(np.log(means + 20), np.log(before + 20))[0, 1] > 0.97
+    assert np.median(np.abs(means / before - 1)) < 0.06
+    assert belief.variance.min() > 0
+    np.testing.assert_array_equal(learner.predict(asked).predicted, before)
+
+
+def codes(summary):
+    return [warning["code"] for warning in summary["warnings"]]
+
+
+@each({f"{family}-crossed": CROSSED[f"{family}-crossed"] for family in FAMILIES})
+def test_no_one_and_two_factors_give_the_same_keys_and_warnings(model):
+    response, data = response_of(model), stream(300)
+    troubles = {
+        "": data,
+        "constant_response": raised(data),
+        "few_groups": data | {"id": data["id"] % 3},
+        "too_few_rows": take(data, slice(40)) | {"id": np.arange(40)},
+    }
+    for trouble, events in troubles.items():
+        keys = set()
+        for structure, terms in STRUCTURES.items():
+            learner = Learner(**model | {"formula": f"{response} ~ x + arm{terms}"})
+            learner.learn(events)
+            fits = [learner.summary(), *([] if trouble else [learner.refit("reml")])]
+            keys.add(tuple(map(tuple, fits)))
+            if trouble and (structure != "-regression" or trouble == "constant_response"):
+                assert codes(fits[0]).count(trouble) == 1
+            elif not trouble:
+                assert list(map(codes, fits)) == [[], ["refit_unavailable"] * (model["kind"] != "sema")]
+        assert len(keys) == 1
+
+
+@each({name: (MODELS | CROSSED | DRIFTING)[name] for name in ("sema", "logistic", "poisson-crossed", "sema-drift")})
+@pytest.mark.parametrize("fault", [np.linalg.LinAlgError, np.nan])
+def test_a_solve_that_fails_keeps_the_last_good_parameters_and_an_adoption_changes_nothing(model, fault, monkeypatch):
+    data, learner = stream(3000), Learner(**model)
+    learner.learn(take(data, slice(600)))
+    fit, kernel, stranger = learner.refit(), learner.engine.estimator.kernel, take(data, [0]) | {"id": ["new"]}
+    before = learner.predict(stranger).population
+
+    def fail(state, before=None):
+        state.params[kernel.params.edges[4] :] = np.nan
+        if fault is not np.nan:
+            raise fault
+
+    with monkeypatch.context() as patch:
+        patch.setattr(kernel, "solve", fail)
+        patch.setattr(kernel, "follow_up", fail)
+        assert np.isfinite(learner.learn(take(data, slice(600, 700))).predicted).all()
+        if not model.get("drift"):
+            assert learner.predict(stranger).population == before
+        assert learner.engine.failed_solves > 0
+        assert "solve_failed" in codes(learner.summary())
+        arrays = [*learner.engine.state, *kernel.changed_by_sweeps()]
+        copies = [array.copy() for array in arrays]
+        with pytest.raises(ModelError, match="the live ones stay"):
+            learner.engine.adopt(fit)
+        for array, copy in zip(arrays, copies, strict=True):
+            np.testing.assert_array_equal(array, copy)
+    learner.learn(take(data, slice(700, None)))
+    assert "solve_failed" not in codes(learner.summary())
+
+
+@each({name: model for name, model in (MODELS | WITHOUT_ID | CROSSED).items() if name.split("-")[0] in FAMILIES})
+@pytest.mark.parametrize("covariates", ["x + arm", "1"])
+def test_a_refit_can_be_adopted(model, covariates):
+    formula = model["formula"].replace("x + arm", covariates).replace("1 + x", "1")
+    levels = {name: own for name, own in model["levels"].items() if name in formula}
+    data, learner = stream(400, 20), Learner(**model | {"formula": formula, "levels": levels})
+    learner.learn(data)
+    before = learner.predict(data).predicted
+    learner.refit(adopt=True)
+    assert np.median(np.abs(learner.predict(data).predicted / before - 1)) < 0.05
+
+
+@pytest.mark.parametrize("terms", ["(1 | id)", "(1 | id) + (1 | g)"])
+def test_intervals_follow_the_errors_of_a_fixed_population(terms):
+    random, at = np.random.default_rng(0), np.arange(5000)
+    data = {"id": at % 50, "g": random.integers(12, size=5000)}
+    y = 12 * random.normal(size=50)[at % 50] + random.normal(size=5000) * np.where(at < 500, 0.3, 1)
+    made = Learner("sema", f"y ~ {terms}").learn(data | {"y": y})
+    assert ((made.lower <= y) & (y <= made.upper))[1000:].mean() > 0.91
+    made = Learner("sema", f"y ~ {terms}", outliers="learn").learn(data | {"y": random.normal(size=5000) * (at >= 800)})
+    assert (made.upper - made.lower)[802:].min() > 1e-3
 
 
 @pytest.mark.parametrize(

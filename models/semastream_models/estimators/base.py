@@ -252,12 +252,12 @@ class Estimator(ABC, Generic[OptionsT]):
         """The same for the levels of such a factor that have occurred: for all, or for those named."""
         return {}
 
+    @abstractmethod
     def belief(self, state: State, rows: Rows, slots: Ints) -> Belief:
         """What is known of these rows before their responses are. Changes nothing.
 
         Rows with the same slot belong to one individual. NO_SLOT is that of a model without an id field.
         """
-        raise ModelError(f"{self.kind} cannot rank")
 
     @abstractmethod
     def report(self, summary: Summary) -> str:
@@ -280,8 +280,8 @@ class Estimator(ABC, Generic[OptionsT]):
         return None
 
     def sigma(self, state: State) -> float:
-        """The unit of the standardised residuals. For a real response, the parameters have a block `sigma2`."""
-        return math.sqrt(max(state.params[self.params["sigma2"]][0], 0.0)) if self.family.is_own_site else 1.0
+        """The unit of the standardised residuals."""
+        return 1.0
 
     def refuse_weights_and_offsets(self) -> None:
         """For a kind that has no use for them."""

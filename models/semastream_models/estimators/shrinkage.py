@@ -11,9 +11,8 @@ import numpy as np
 
 from semastream_models.errors import ModelError
 from semastream_models.estimators.base import Belief, Estimator, Summary
-from semastream_models.estimators.mixed.report import closing_lines
 from semastream_models.estimators.priors import Z95
-from semastream_models.estimators.warnings import Warnings, check_constant, check_groups
+from semastream_models.estimators.warnings import Warnings, check_constant, check_groups, closing_lines
 from semastream_models.numeric.jit import Floats, Ints, batch_kernel, jit, lean_kernel
 from semastream_models.spec.design import INTERCEPT
 from semastream_models.spec.model_spec import ModelSpec
@@ -217,7 +216,7 @@ def _believe(decay: Decay, estimator: int, state: State, slots: Ints, rates: Flo
 
 
 def _rate_of(angle: Floats) -> Floats:
-    return (1.0 + np.sin(angle.clip(-math.pi / 2, math.pi / 2))) / 2
+    return np.asarray(1.0 + np.sin(angle.clip(-math.pi / 2, math.pi / 2))) / 2
 
 
 class Shrinkage(Estimator[ShrinkageOptions]):

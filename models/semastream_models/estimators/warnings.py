@@ -1,6 +1,6 @@
 """The `warnings` of a summary: reasons not to take a fit at face value. Each check returns a list, often empty."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,3 +88,10 @@ def solve_failed() -> Warnings:
 def refit_unavailable(kind: str, criterion: str, instead: str) -> Warnings:
     """`instead` says what is shown: "the live estimates"."""
     return warning("refit_unavailable", f"a {kind} model has no {criterion.upper()} refit, so these are {instead}")
+
+
+def closing_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """The count of held events and the warnings, which end the report of every kind."""
+    if summary.get("held"):
+        yield f"Held back as implausible, and not part of the fit: {summary['held']}"
+    yield from (f"Warning: {warning['message']}" for warning in summary.get("warnings", ()))

@@ -22,7 +22,6 @@ class Fit(NamedTuple):
     sigma2: float
     covariance: Floats
     """Of β. Zero for the columns that are left out."""
-    dispersion: float = 0.0
     own: Floats = np.zeros(0)
     """The family's own parameters. A Gaussian response has none but σ²."""
     drift: Floats = np.zeros(0)
@@ -37,9 +36,8 @@ class Fit(NamedTuple):
         variances = self.covariance.diagonal()
         same_beta = (self.beta - other.beta) ** 2 <= _CLOSE**2 * self.sigma2 * variances
         same_errors = np.abs(variances - other.covariance.diagonal()) <= 2 * _CLOSE * variances
-        same_dispersion = np.abs(self.dispersion - other.dispersion) <= _CLOSE * np.abs(self.dispersion)
         same_own = np.abs(self.own - other.own) <= _CLOSE * np.abs(self.own)
-        return bool((same_beta & same_errors).all() and same_dispersion.all() and same_own.all())
+        return bool((same_beta & same_errors).all() and same_own.all())
 
 
 class Optimum(NamedTuple):

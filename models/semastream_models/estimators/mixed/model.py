@@ -200,7 +200,8 @@ class MixedModel(Estimator[LinearOptions]):
         return self._refit(state, "ml", (rows, slots))
 
     def _refit(self, state: State, criterion: Criterion, events: tuple[Rows, Ints] | None) -> Summary:
-        counts, heading = state.records[learned_slots(state), N], self.heading(state) | {"estimate": criterion}
+        counts, heading = state.records[learned_slots(state), N], self.heading(state)
+        heading["estimate"] = criterion
         if self.id_field is not None:
             heading |= {"n": int(counts.sum()), "individuals": len(counts)}
         if not (heading["n"] and self._has_events(state)):

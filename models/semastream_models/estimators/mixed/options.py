@@ -29,7 +29,6 @@ class Start(BaseModel):
     fixed: dict[str, float] = {}
     phi: list[list[float]] | None = None
     sigma2: PositiveFloat = 1.0
-    theta: float | None = None
     drift: StartOfDrift | None = None
 
 

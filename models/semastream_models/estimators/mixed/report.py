@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from semastream_models.estimators.base import Summary
+from semastream_models.estimators.warnings import closing_lines
 from semastream_models.families.base import Likelihood
-from semastream_models.families.gaussian import GAUSSIAN
-from semastream_models.families.registry import GENERALISED
 from semastream_models.text import number, table
 
 _ESTIMATES = {
@@ -18,20 +17,11 @@ _ESTIMATES = {
 }
 
 
-def report(summary: Summary, family: Likelihood | None = None) -> str:
-    family = family or {"sema": GAUSSIAN, **GENERALISED}[summary["kind"]]
+def report(summary: Summary, family: Likelihood) -> str:
     linear, random = family.is_own_site, summary["random"]
-    figures = {label: summary.get(key) for label, key in {"AIC": "aic", "BIC": "bic"}.items() if key in summary}
-    figures["logLik"] = summary["loglik"]
-    if random and "icc" in summary:
-        figures["ICC"] = summary["icc"]
-    if (r2 := summary.get("r2", {})).get("marginal") is not None:
-        figures |= (
-            {"Marginal R²": r2["marginal"], "Conditional R²": r2["conditional"]} if random else {"R²": r2["marginal"]}
-        )
     own = {name: summary[name] for name in family.parameters.names if name in summary}
-    figures |= {name: value for name, value in own.items() if not isinstance(value, dict)}
-    levels = {term.get("factor", term["group"]): term["levels"] for term in random}
+    figures = _figures(summary) | {name: value for name, value in own.items() if not isinstance(value, dict)}
+    levels = {term["factor"]: term["levels"] for term in random}
     groups = f", groups: {'; '.join(f'{name}, {count}' for name, count in levels.items())}" if random else ""
     fixed = [
         (name, None, None, None)
@@ -58,6 +48,16 @@ def report(summary: Summary, family: Likelihood | None = None) -> str:
     return "\n".join([*lines, *_notes(summary), *closing_lines(summary)])
 
 
+def _figures(summary: Summary) -> dict[str, float | None]:
+    labels = {"aic": "AIC", "bic": "BIC", "loglik": "logLik", **({"icc": "ICC"} if summary["random"] else {})}
+    figures = {label: summary[key] for key, label in labels.items() if key in summary}
+    if (r2 := summary["r2"])["marginal"] is None:
+        return figures
+    if summary["random"]:
+        return figures | {"Marginal R²": r2["marginal"], "Conditional R²": r2["conditional"]}
+    return figures | {"R²": r2["marginal"]}
+
+
 def _notes(summary: Summary) -> Iterator[str]:
     if summary["aliased"]:
         yield f"Not estimable (aliased, or not seen yet): {', '.join(summary['aliased'])}"
@@ -69,13 +69,6 @@ def _notes(summary: Summary) -> Iterator[str]:
         yield f"Events that are no longer stored, and count by a Gaussian approximation: {summary['approximated']}"
     if summary.get("scale"):
         yield f"Estimates and predictions are on the scale of {summary['scale']}."
-
-
-def closing_lines(summary: Summary) -> Iterator[str]:
-    """The count of held events and the warnings, which end the report of every kind."""
-    if summary.get("held"):
-        yield f"Held back as implausible, and not part of the fit: {summary['held']}"
-    yield from (f"Warning: {warning['message']}" for warning in summary.get("warnings", ()))
 
 
 def _random_effects(summary: Summary) -> list[str]:

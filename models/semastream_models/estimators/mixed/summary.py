@@ -36,7 +36,9 @@ class Presenter:
 
     def summary(self, heading: Summary, fit: Fit, moments: Moments) -> Summary:
         """`heading` has the counts, and says which `estimate` the fit is."""
-        design, phi, drift = self._design, self._units.phi(fit), fit.drift.tolist()
+        design, phi, drift = self._design, self._units.phi(fit), None
+        if len(fit.drift):
+            drift = {"variance": float(fit.sigma2 * fit.drift[0]), "time_scale": float(fit.drift[1])}
         own, levels = len(design.random), (heading["individuals"], *moments.levels)
         random = self._random_terms(phi, levels)
         transformed = design.program.response is None and self._gaussian
@@ -50,7 +52,7 @@ class Presenter:
             "phi": phi[:own, :own].tolist(),
             "random": random,
             **({"sigma2": fit.sigma2} if self._gaussian else {}),
-            **({"drift": {"variance": fit.sigma2 * drift[0], "time_scale": drift[1]}} if drift else {}),
+            **({"drift": drift} if self._spec.options.drift else {}),
             **self._shares_of_variance(fit, moments),
         }
         summary |= inference.intervals(self._spec, summary, self._units.covariance(fit))

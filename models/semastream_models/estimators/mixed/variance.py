@@ -6,7 +6,7 @@ every record is current their solution is a Newton-like step that ends at the ma
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,10 +34,6 @@ class Equations(NamedTuple):
     b: Floats
     uu: Floats
     noise: Floats
-
-    @staticmethod
-    def of(sums: Any) -> "Equations":
-        return Equations.unpack(sums.aa, sums.b, sums.uu, sums.noise)
 
     @staticmethod
     def unpack(aa: Floats, b: Floats, uu: Floats, noise: Floats) -> "Equations":

@@ -337,7 +337,7 @@ def _alike(difference: Floats, covariance: Floats, scales: Floats) -> bool:
 
 
 def _probabilities(logits: Floats) -> Floats:
-    return 1.0 / (1.0 + np.exp(-logits.clip(-MAX_LOGIT, MAX_LOGIT)))
+    return np.asarray(1.0 / (1.0 + np.exp(-logits.clip(-MAX_LOGIT, MAX_LOGIT))))
 
 
 def _shares(logits: Floats) -> Floats:

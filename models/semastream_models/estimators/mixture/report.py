@@ -1,7 +1,7 @@
 """A mixture's summary as text."""
 
 from semastream_models.estimators.base import Summary
-from semastream_models.estimators.mixed.report import closing_lines
+from semastream_models.estimators.warnings import closing_lines
 from semastream_models.text import table
 
 

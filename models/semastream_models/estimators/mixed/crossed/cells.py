@@ -66,7 +66,7 @@ class CellStore(Attachment):
             np.add.at(shares[:, LEVEL_BODY : LEVEL_BODY + parts.shape[1]], numbers, weights[:, None] * parts)
         # The cells of retired individuals are gone.
         retired = self.levels.arrays.marks[shard, :, RETIRED:].any(axis=1, keepdims=True)
-        return np.where(retired, self.levels.arrays.shares[shard], shares)
+        return np.asarray(np.where(retired, self.levels.arrays.shares[shard], shares))
 
     def make_room(self, cells: int) -> None:
         """Leave so many rows free at the end. If they are not, close the gaps, in a new array with a half to spare."""
@@ -120,10 +120,10 @@ class CellStore(Attachment):
             levels.copy_shares(other.levels, distinct, shard)
             self._place(slots[own], cells, lengths)
             levels.replace_sums(shard, self.add_up_cells(shard))
-        if len(shares := np.flatnonzero(retired[distinct])):
-            arrays, old, sums = levels.arrays, distinct[shares], levels.arrays.shares[0].copy()
-            sums[shares] += other.levels.arrays.totals[old] - arrays.totals[arrays.level_of[0, shares]]
-            arrays.marks[0, shares, RETIRED] = retired[old]
+        if len(kept := np.flatnonzero(retired[distinct])):
+            arrays, old, sums = levels.arrays, distinct[kept], levels.arrays.shares[0].copy()
+            sums[kept] += other.levels.arrays.totals[old] - arrays.totals[arrays.level_of[0, kept]]
+            arrays.marks[0, kept, RETIRED] = retired[old]
             levels.replace_sums(0, sums)
 
     def retire(self, slots: Ints, before: float) -> tuple[Ints, Floats]:

@@ -88,7 +88,7 @@ class LevelTable:
         if names is None:
             return np.flatnonzero((self.factor_of == factor) & (self.arrays.totals[:, N] > 0))
         levels = self.find(factor, names).clip(min=UNSEEN)
-        return levels[self.arrays.totals[levels, N] > 0]
+        return np.asarray(levels[self.arrays.totals[levels, N] > 0])
 
     def sums(self, factor: int, levels: Ints, now: float) -> tuple[Floats, Floats]:
         """D and T of these levels, as of a clock reading."""
