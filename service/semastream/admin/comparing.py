@@ -15,6 +15,7 @@ from semastream.files.job import Job
 from semastream.files.survey import Report
 from semastream.kafka.partition_reader import PartitionReader
 from semastream.kafka.topics import Topics
+from semastream.replay.outcomes import Outcomes
 from semastream.replay.prediction_files import Predicted
 from semastream.replay.replay import Replay
 from semastream_models import ModelError
@@ -49,16 +50,16 @@ def only_models(settings: Mapping[str, Any], names: Pair) -> dict[str, Any]:
     return {**settings, "models": {name: models[name] for name in names}}
 
 
-def compare_on_file(job: Job, names: Pair, report: Report) -> Summary:
+def compare_on_file(job: Job, outcomes: Mapping[str, Outcomes], names: Pair, report: Report) -> Summary:
     comparison = _comparison(job.config, names)
 
     def take(parts: Sequence[Predicted]) -> None:
         for part in parts:
             scored = np.flatnonzero(~np.isnan(part.events.rows.y) & (part.out[:, HELD] == 0))
-            events, lines = part.events.take(scored), np.asarray(part.source[job.source.position])
-            comparison.add(part.model, lines[scored], events.ids, events.rows.y, part.out[scored, PREDICTED])
+            events = part.events.take(scored)
+            comparison.add(part.model, events.positions, events.ids, events.rows.y, part.out[scored, PREDICTED])
 
-    Replay(job).run(report, take)
+    Replay(job, outcomes=outcomes).run(report, take)
     return comparison.result()
 
 

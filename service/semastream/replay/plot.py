@@ -41,9 +41,9 @@ def _panels(trace: Sequence[TracePoint]) -> dict[str, _Series]:
     gauges: dict[str, _Series] = defaultdict(lambda: defaultdict(dict))
     for at, point in enumerate(trace):
         for gauge, labels, value in readings(point.summary):
-            residual = (gauge, labels) == ("variance", ("(Residual)",))
+            ungrouped = gauge == "variance" and labels[0] in ("(Drift)", "(Residual)")
             line = " ".join(label for label in labels if label != "all") or gauge
-            gauges["group_variance" if residual else gauge][line][at] = value
+            gauges["group_variance" if ungrouped else gauge][line][at] = value
         for key in {"prior_events", "factor", "tau2"} & point.summary.keys():
             gauges["shrinkage"][key][at] = point.summary[key]
     titles = {

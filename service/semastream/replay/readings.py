@@ -17,8 +17,9 @@ MODEL_GAUGES = {
     "coefficient": ("A fixed effect, or a class's coefficient", ("class", "term")),
     "coefficient_standard_error": ("The standard error of a coefficient", ("class", "term")),
     "coefficient_anytime": ("A bound of a coefficient's 95% interval that holds at any time", ("term", "side")),
-    "variance": ("The variance of a random effect, or of the residual", ("term",)),
+    "variance": ("The variance of a random effect, of the drift, or of the residual", ("term",)),
     "group_variance": ("The variance of a random effect of any grouping factor", ("group", "term")),
+    "drift_time_scale": ("How long an individual's drift lasts: in days, or in events without a time", ()),
     "theta": ("A negative binomial's dispersion parameter", ()),
     "convergence": ("The mean change of a group of parameters, per event", ("parameter",)),
     "recent_error": ("The RMSE or log loss of recent predictions, and of simple rules", ("predictor",)),
@@ -65,6 +66,9 @@ def _estimates(summary: Summary) -> _Found:
             yield "coefficient_anytime", (term, side), bound
     for at, term in enumerate(summary.get("random_terms", ())):
         yield "variance", (term,), summary["phi"][at][at]
+    drift = summary.get("drift") or {}
+    yield "drift_time_scale", (), drift.get("time_scale")
+    yield "variance", ("(Drift)",), drift.get("variance")
     yield "variance", ("(Residual)",), summary.get("sigma2")
     for term in summary.get("random", ()):
         for at, name in enumerate(term["terms"]):

@@ -26,7 +26,7 @@ _FOR_POISSON = 'use kind = "negative_binomial"'
 
 
 def advise(spec: ModelSpec, scores: Summary, window: Floats) -> Warnings:
-    """Where one fault explains another, only the cause is named."""
+    """A half-life that is too short makes residuals follow each other too, so it is looked for first."""
     if scores["n"] < _FEWEST_EVENTS:
         return []
     return [

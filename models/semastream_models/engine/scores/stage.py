@@ -37,8 +37,8 @@ class Scores(Stage):
     layouts = tally.LAYOUTS
 
     def apply(self, state: State, events: Predicted) -> None:
-        domain, on_time = self.spec.family.domain, np.may_share_memory(events.served, events.out)
-        tally.add_events(tally.Scoring(domain.trials, float(domain.trials or domain.whole), on_time), state, events)
+        domain = self.spec.family.domain
+        tally.add_events(tally.Scoring(domain.trials, float(domain.trials or domain.whole)), state, events)
 
     def summarise(self, state: State, summary: Summary) -> Summary:
         window = tally.total(state.sums)
@@ -56,8 +56,8 @@ class Scores(Stage):
         """Those that the model has, and that there are enough events for."""
         family, weight = self.spec.family, window[tally.WEIGHT]
         losses = {"error": window[tally.MODEL_LOSS] / weight, "population": window[tally.POPULATION_LOSS] / weight}
-        if window[tally.RULE_WEIGHT]:
-            last_value, *moving_averages = window[tally.RULE_LOSSES : tally.BINNED] / window[tally.RULE_WEIGHT]
+        if window[tally.RULE_WEIGHT] == weight:
+            last_value, *moving_averages = window[tally.RULE_LOSSES : tally.BINNED] / weight
             losses |= {"last_value": last_value, "moving_average": min(moving_averages)}
         found = {key: loss if family.domain.trials else math.sqrt(loss) for key, loss in losses.items()}
         if family.interval_covers_response:

@@ -52,8 +52,6 @@ class Scoring(NamedTuple):
     """Whether the loss is the log loss, and not the squared error."""
     step: float
     """The distance between two possible responses, if they are whole numbers. An error so small is never limited."""
-    rules: bool
-    """Whether the simple rules are scored. With late outcomes they would know more than the prediction did."""
 
 
 def total(sums: Floats) -> Floats:
@@ -79,7 +77,8 @@ def add_events(scoring: Scoring, state: State, events: Predicted) -> None:
             _add_residual(current, y, weight, residual, fresh)
             if slot != NO_SLOT:
                 _add_history(current, state.records[slot], residual, fresh)
-                if scoring.rules:
+                # After a late outcome, the rules would know more than the prediction did.
+                if served[PREDICTED] == fresh[PREDICTED]:
                     _add_rules(scoring, current, state.records[slot], y, weight, fresh[POPULATION])
         if slot != NO_SLOT:
             _remember(state.records[slot], y, residual)
