@@ -84,13 +84,15 @@ def show_models(
     refit: "Criterion | None",
     describe: bool,
     anova: bool = False,
+    refusals: Mapping[str, int] | None = None,
     as_json: bool,
 ) -> None:
-    """Print each model of a deployment, refitted if that is asked for."""
+    """Print each model of a deployment. Without `refusals` by model, each has lost all the rejected events."""
     from semastream.replay.fits import stored_fits
 
+    refusals = dict.fromkeys(engines, counts["rejected"]) if refusals is None else refusals
     with activity("Refitting" if refit else "Summarising"):
-        fits = stored_fits(engines, counts["rejected"], refit, describe=describe, anova=anova)
+        fits = stored_fits(engines, refusals, refit, describe=describe, anova=anova)
     show_fits(fits, counts, as_json=as_json)
 
 

@@ -45,12 +45,13 @@ def file_fits(
 
 
 def stored_fits(
-    engines: Mapping[str, Engine], rejected: int, refit: Criterion | None, *, describe: bool, anova: bool = False
+    engines: Mapping[str, Engine], refusals: Mapping[str, int], refit: Criterion | None, *, describe: bool, anova: bool
 ) -> dict[str, Estimates]:
-    """A deployment keeps one count of rejected events for all its models."""
-    fits = list(_estimates(engines, refit, describe=describe, test=anova))
-    learned = sum(fit.summary["n"] for fit in fits)
-    return {fit.name: _with_rejections(fit, rejected, learned, "events", "See the dead letters.") for fit in fits}
+    """`refusals` counts the events that each model lost to the dead-letter topic."""
+    return {
+        fit.name: _with_rejections(fit, refusals.get(fit.name, 0), fit.summary["n"], "events", "See the dead letters.")
+        for fit in _estimates(engines, refit, describe=describe, test=anova)
+    }
 
 
 def _with_rejections(fitted: Estimates, rejected: int, accepted: int, unit: str, advice: str) -> Estimates:

@@ -101,8 +101,8 @@ def _miscalibrated(spec: ModelSpec, window: Floats) -> Warnings:
     remedy = _to_follow_change(spec)
     if spec.family.domain.trials and spec.options.weights:
         remedy = (
-            "a weight counts as so many trials of one individual. If it makes up for zeros that were sampled, remove "
-            f"`weights` and add offset(log(k)), where one zero in k was kept. Otherwise {remedy}"
+            "a weight counts as so many trials of one individual. If it makes up for keeping one zero in k, remove "
+            f"`weights`, and turn each prediction q into q / (q + k * (1 - q)). Otherwise {remedy}"
         )
     return warning("miscalibrated", f"predictions average {predicted:.3g} and responses {observed:.3g}: {remedy}")
 
