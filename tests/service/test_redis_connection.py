@@ -12,8 +12,10 @@ from tests.servers.redis import Cluster, Redis, Sentinel
 from tests.service.samples import LINEAR
 
 # As docs/deployment.md lists them.
-OF_WORKER = "ping set exists expire hget hmget hset hsetnx hdel hvals hscan eval watch multi exec"
-OF_OPERATOR = "hgetall rename unlink scan"
+OF_WORKER = (
+    "ping set exists expire hget hmget hset hsetnx hincrby hdel hvals hscan eval renamenx unlink watch multi exec"
+)
+OF_OPERATOR = "hgetall rename scan"
 
 
 def checked(nodes, commands):

@@ -1,6 +1,6 @@
 """Tries all that a worker needs, and changes nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from typing import Literal, NamedTuple
 
@@ -10,10 +10,17 @@ from semastream.errors import FatalError, RetriableError
 from semastream.kafka.topics import Topics
 from semastream.store.connection import check_eviction, refused_commands
 from semastream.store.redis_store import RedisStateStore
+from semastream.store.snapshot_reader import SnapshotReader
 from semastream.worker.catalogue import Catalogue
 from semastream.worker.proposal import propose
 from semastream.worker.startup import require_input, require_resolved, starts_at_end, try_clients
 from semastream.worker.topic_rules import Severity, inspect_topics
+
+_SAMPLE = 200
+_FIELD_BYTES = 80
+"""What Redis adds to a field of a large hash, with the slack of its allocator."""
+_WORKER_BYTES = 350_000_000
+"""A worker under full load without its caches: the interpreter, the kernels, the clients' buffers and a batch."""
 
 Status = Literal["ok", "note", "warn", "FAIL"]
 _Lines = Iterator[tuple[Status, str]]
@@ -68,7 +75,7 @@ def _kafka(config: Config) -> _Lines:
 
 
 def check_redis(config: Config) -> _Lines:
-    with closing(RedisStateStore(config)) as store:
+    with closing(RedisStateStore(config, resharding=True)) as store:
         check_eviction(store.client)
         store.probe()
         of_worker, of_operator = refused_commands(store.client, f"{config.name}:check")
@@ -85,11 +92,13 @@ def _state(config: Config) -> _Lines:
     catalogue = Catalogue(config, topics)
     with closing(RedisStateStore(config)) as store:
         proposal = propose(config, topics, catalogue, store)
+        memory = list(_memory(config, proposal.stored, store))
     require_input(config, topics, catalogue.entries)
     starts_at_end(config, topics, catalogue.entries, has_learned=proposal.has_learned)
     for model in proposal.stored.values():
         model.load(model.engine.held_ids())
     yield "ok", ", ".join(f"{name} holds {own.engine.summary()['n']} events" for name, own in proposal.stored.items())
+    yield from memory
     if proposal.history_lost:
         yield "warn", f"the topic {config.models_topic} has lost its records, and will begin again"
     if proposal.current.number:
@@ -97,6 +106,29 @@ def _state(config: Config) -> _Lines:
             yield "note", f"this config {change}"
         if proposal.goes_back and proposal.changes:
             yield "note", "it is an earlier config, so it takes effect when no worker runs with the newest"
+
+
+def _memory(config: Config, models: Mapping[str, SnapshotReader], store: RedisStateStore) -> _Lines:
+    """Recent events, cells and traits vary in size, so they are measured on some stored records."""
+    limits, caches = config.state, 0
+    for name, model in models.items():
+        if model.engine.spec.id_field is None:
+            continue
+        fixed, sample = 8 * model.replica.layouts.record.size, store.scan(name, 0, 0, _SAMPLE)[1]
+        stored = sum(len(id_) + len(record) for id_, record in sample.items()) // len(sample) if sample else fixed
+        each = model.replica.bytes_each + max(stored - fixed, 0)
+        cached = min(limits.cache_bytes // each, limits.cache_size or limits.cache_bytes)
+        caches += cached * each
+        yield (
+            "note",
+            (
+                f"an individual of {name} takes {'about' if sample else 'at least'} {stored + _FIELD_BYTES:,} bytes in "
+                f"Redis and {each:,} in a worker, which keeps up to {cached:,} of them"
+            ),
+        )
+    crossed = any(len(model.engine.spec.design.factors) > 1 for model in models.values())
+    levels = ", and more for the levels of further grouping factors" if crossed else ""
+    yield "note", f"with full caches, expect a worker to take {(_WORKER_BYTES + caches) // 10**6:,} MB{levels}"
 
 
 def _registry(config: Config) -> _Lines:

@@ -121,9 +121,10 @@ def refused_commands(client: Client, key: str) -> tuple[list[str], list[str]]:
     """Those that a worker needs, and those that only backups, resets and resharding need. `key` is a scratch key."""
     of_worker = [
         *(("HSET", key, 0, 0), ("EXPIRE", key, 10), ("HSETNX", key, 0, 0), ("HGET", key, 0), ("HMGET", key, 0)),
-        *(("HVALS", key), ("HSCAN", key, 0), ("EXISTS", key), ("EVAL", "return 1", 1, key), ("HDEL", key, 0)),
+        *(("HVALS", key), ("HSCAN", key, 0), ("EXISTS", key), ("EVAL", "return 1", 1, key), ("RENAMENX", key, key)),
+        *(("HINCRBY", key, 0, 1), ("HDEL", key, 0), ("UNLINK", key)),
     ]
-    of_operator = [("HGETALL", key), ("RENAME", key, key), ("UNLINK", key), ("SCAN", 0)]
+    of_operator = [("HGETALL", key), ("RENAME", key, key), ("SCAN", 0)]
     with redis_faults():
         worker, operator = ([each[0] for each in some if _refuses(client, each)] for some in (of_worker, of_operator))
         if not isinstance(client, redis.RedisCluster):

@@ -25,6 +25,7 @@ from semastream_models.runtime import Floats
 _RESERVED = b"\xff"
 TOKEN, SNAPSHOT = _RESERVED + b"token", _RESERVED + b"snapshot"
 _PAGE = _RESERVED + b"page "
+_STAGING = ":staging"
 
 # The write where a transaction cannot be used, or has left a doubt.
 # ARGV: the expected token, the new one, the snapshot, a count of ids to delete, those ids, then ids and records.
@@ -65,10 +66,17 @@ def new_token() -> bytes:
 
 
 class RedisStateStore:
-    def __init__(self, config: Config, metrics: Metrics | None = None) -> None:
+    def __init__(self, config: Config, metrics: Metrics | None = None, *, resharding: bool = False) -> None:
+        """Raises FatalError in the middle of a change of the shard count, unless that is what it is opened for."""
         self.client = connect(config.redis)
         self._name = config.name
         self._timer = (metrics or Metrics()).redis
+        if not resharding and self.resharding():
+            self.close()
+            raise FatalError(
+                "`semastream reshard` is running, or was interrupted: run it again. "
+                "With the old state.shards, that undoes it if it still can."
+            )
 
     def close(self) -> None:
         self.client.close()
@@ -178,6 +186,17 @@ class RedisStateStore:
         with self._call("read"):
             return sum(map(int, self.client.hvals(f"{self._name}:rejected")))
 
+    def count_refusals(self, counts: Mapping[str, int]) -> None:
+        """Add to each model's count of the events that it refused."""
+        with self._call("write"):
+            for model, count in counts.items():
+                self.client.hincrby(f"{self._name}:refused", model, count)
+
+    def refusals(self, models: Sequence[str]) -> dict[str, int]:
+        with self._call("read"):
+            counts = self.client.hmget(f"{self._name}:refused", list(models))
+        return {model: int(count or 0) for model, count in zip(models, counts, strict=True)}
+
     def exists(self, model: str, shard: int) -> bool:
         with self._call("read"):
             return bool(self.client.exists(self.key(model, shard)))
@@ -199,7 +218,7 @@ class RedisStateStore:
                 raise FencedError(model, shard)
 
     def _stage(self, model: str, shard: int, snapshot: Snapshot, records: Iterable[Field]) -> str:
-        self.client.unlink(staging := f"{self.key(model, shard)}:staging")
+        self.client.unlink(staging := self.key(model, shard) + _STAGING)
         fields = iter(records)
         while some := dict(islice(fields, 4096)):
             self.client.hset(staging, mapping=some)
@@ -211,6 +230,28 @@ class RedisStateStore:
         with self._call("drop"):
             for key in [*self.client.scan_iter(f"{self._name}:{{*}}:{model}", count=1000), self._origin_key(model)]:
                 self.client.unlink(key)
+            self.client.hdel(f"{self._name}:refused", model)
+
+    def drop_shards(self, model: str, shards: Iterable[int]) -> None:
+        """Delete some shards, with whatever an interrupted `replace` has left of them."""
+        with self._call("drop"):
+            for shard in shards:
+                self.client.unlink(key := self.key(model, shard), key + _STAGING)
+
+    def rename(self, model: str, new_name: str, shard: int) -> None:
+        with self._call("replace"):
+            self.client.rename(self.key(model, shard), self.key(new_name, shard))
+
+    def resharding(self) -> bytes | None:
+        """The plan of a change of the shard count that is under way."""
+        with self._call("read"):
+            plan: bytes | None = self.client.hget(f"{self._name}:reshard", "plan")
+        return plan
+
+    def set_resharding(self, plan: bytes | None) -> None:
+        with self._call("write"):
+            key = f"{self._name}:reshard"
+            self.client.hset(key, "plan", plan) if plan else self.client.unlink(key)
 
     @contextmanager
     def reading(self, what: str, model: str, shard: int) -> Iterator[None]:
