@@ -15,9 +15,6 @@ NO_COLUMN = -7
 BINS = 512
 _PER_OCTAVE, _OCTAVES_BELOW_ONE = 4, 64
 
-# The least factor puts the limit of a normal distribution at 17 standard deviations. Its quantiles have a ratio of 1.8.
-_LEAST_FACTOR, _GREATEST_FACTOR, _LIGHT_TAIL = 7.5, 500.0, 2.15
-
 # Past so many events, a sample of one in _THINNING is counted. The golden ratio picks it, so no period can bias it.
 _COUNTED_IN_FULL, _THINNING, _GOLDEN = 8192, 8.0, 0.6180339887498949
 
@@ -54,17 +51,6 @@ def quantile(counts: Floats, share: float) -> float:
             return math.ldexp(1.0 + within / _PER_OCTAVE, position // _PER_OCTAVE - _OCTAVES_BELOW_ONE - 1)
         wanted -= counts[position]
     return 0.0
-
-
-@lean_kernel
-def tail_limit(q80: float, q98: float, count: float) -> float:
-    """The distance beyond which a value is wild, from two quantiles of `count` distances.
-
-    Their ratio measures how heavy the tail is, as in a Pareto fit, and a heavy tail earns a wide limit. So does a
-    small sample, whose quantiles may be small by chance.
-    """
-    factor = _LEAST_FACTOR * max(q98 / q80 / _LIGHT_TAIL, 1.0) ** 5
-    return q98 * min(factor, _GREATEST_FACTOR) * (1.0 + (8.0 / count) ** 2)
 
 
 @lean_kernel

@@ -15,6 +15,7 @@ from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.vectors import unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
+from semastream_models.spec.tails import tail_limit
 from semastream_models.state.arrays import HELD, POPULATION, RESIDUAL, Batch
 from semastream_models.state.decay import latest_clock
 
@@ -167,7 +168,7 @@ class Scales:
             return 0.0
         # A value that repeats down a sorted file is one observation of the column's scale, not many.
         count = max(min(untied, self.changes[column]), 1.0)
-        return histograms.tail_limit(self._quantile(column, 0.8), self._quantile(column, 0.98), count)
+        return tail_limit(self._quantile(column, 0.8), self._quantile(column, 0.98), count)
 
     def _quantile(self, column: int, share: float) -> float:
         return histograms.quantile(self.counts[column], share)

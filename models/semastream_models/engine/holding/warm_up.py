@@ -7,13 +7,14 @@ from itertools import compress
 import numpy as np
 
 from semastream_models.engine.holding.events import EventBatch, KeptEvent, reason_of
-from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, Y, column_at, tail_limit
+from semastream_models.engine.holding.histograms import NO_COLUMN, OWN_RESIDUAL, Y, column_at
 from semastream_models.engine.holding.scales import CONSTANT_LIMIT, Scales, inputs_of
 from semastream_models.engine.holding.store import HeldStore
 from semastream_models.engine.runner import Runner
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Operation
+from semastream_models.spec.tails import tail_limit
 from semastream_models.state.arrays import HELD
 
 EARLY_EVENTS = 64
