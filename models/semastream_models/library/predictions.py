@@ -12,7 +12,7 @@ from semastream_models.engine.applier import Applied
 from semastream_models.engine.engine import Engine
 from semastream_models.library.data import Frame
 from semastream_models.numeric.jit import Flags, Floats, Ints
-from semastream_models.state.arrays import COUNT, DETAILS, HELD, HELD_REASONS, PREDICTED, UPDATED
+from semastream_models.state.arrays import COUNT, DETAILS, DRIFT, HELD, HELD_REASONS, PREDICTED, TAIL, UPDATED
 
 Columns = dict[str, NDArray[Any]]
 
@@ -39,6 +39,8 @@ class Predictions(_Arrays):
         updated: The prediction once the response is learned.
         details: A row for each event: the individual's effects, or class membership, after it.
         held: Why the event was held back as implausible: "response", "covariate", "time", or "".
+        drift: With the option `drift`, the individual's present departure from their stable level.
+        tail: If the option `fields` has it, the probability of a response so far from its prediction. Otherwise NaN.
         probabilities: For an ordinal model, a row for each event with the probability of each level.
         skipped: Whether the row could not be predicted, as it lacks a value. Its numbers are then NaN.
 
@@ -52,6 +54,8 @@ class Predictions(_Arrays):
 
     held: NDArray[np.str_]
     skipped: Flags
+    drift: Floats
+    tail: Floats
     probabilities: Floats
     _before: Mapping[str, NDArray[Any]] = MappingProxyType({})
     _after: Mapping[str, NDArray[Any]] | None = None
@@ -92,6 +96,13 @@ def collect(model: Engine, frame: Frame, kept: Ints, levels: NDArray[np.object_]
         named = {"level": own, "n": np.nan_to_num(next(columns)).astype(np.int64)}
         named |= {f"effects.{name}": next(columns) for name in factor.columns.names}
         after |= {f"groups.{factor.name}.{name}": values for name, values in named.items()}
+    options = model.spec.options
+    wanted = {"drift": options.drift, "tail": "tail" in (options.fields or ())}
+    made.drift, made.tail = out[:, DRIFT], np.full(frame.size, np.nan)
+    if wanted["tail"]:
+        observed = ~np.isnan(applied.rows.y)
+        made.tail[kept[observed]] = out[kept[observed], TAIL]
+    after |= {name: getattr(made, name) for name in wanted if wanted[name]}
     made.probabilities = out[:, out.shape[1] - len(model.spec.family.levels) :]
     after |= {
         f"probabilities.{at}": own for at, own in zip(model.spec.family.levels, made.probabilities.T, strict=True)
