@@ -1,6 +1,10 @@
 import json
 import socket
+import subprocess
+import sys
+import tomllib
 from contextlib import ExitStack
+from pathlib import Path
 from urllib.parse import quote
 
 import pytest
@@ -86,6 +90,7 @@ def test_beyond_loopback_only_metrics_and_health_are_open(deploy, token):
         headers, allowed = {"Authorization": given}, token and given == "Bearer sesame"
         replies = [client.get(path, headers=headers) for path in ("/models", "/models/m", "/openapi.json")]
         replies.append(client.post("/models/m/predict", json=EVENT, headers=headers))
+        replies.append(client.post("/models/m/rank", json={"candidates": [EVENT]}, headers=headers))
         assert {reply.status_code for reply in replies} == {200 if allowed else 401}
     assert client.get("/models/m/individuals/7").status_code == 401
 
@@ -109,3 +114,63 @@ def test_idle_connections_do_not_keep_a_probe_out(deploy):
         idle = [stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30)) for _ in range(515)]
         assert fetch(f"http://127.0.0.1:{port}/healthz") == (200, "ok\n")
         assert idle[0].recv(1) == b""
+
+
+def test_candidates_are_ranked_and_lists_are_predicted(deploy):
+    model = {"formula": "y ~ x + (1 | id) + (1 | shop)"}
+    deployment = deploy({"m": model}, state={"snapshot_interval": 0.2}, http={"max_list_bytes": 1_000_000})
+    worker, candidates = deployment.serve(), [{"shop": shop, "x": shop / 100} for shop in range(10)]
+
+    def ask(route, body):
+        status, reply = worker.get(f"/models/m/{route}", body if isinstance(body, bytes) else json.dumps(body).encode())
+        return json.loads(reply) if status == 200 else (status, *map(json.loads(reply).get, ("index", "field")))
+
+    def rank(candidates=candidates, **settings):
+        return ask("rank", {"context": {"id": 7}, "candidates": candidates} | settings)
+
+    assert [each["propensity"] for each in rank(explore="thompson")["ranked"]] == [0.1] * 10
+    deployment.produce([each | {"shop": at % 8, "y": each["y"] + at % 8} for at, each in enumerate(events(800, 39))])
+    wait_for(lambda: json.loads(worker.get("/models/m")[1])["n"] == 800, "a snapshot")
+
+    listed = ask("predict", [*({"id": 7} | each for each in candidates), candidates[0]])
+    assert (listed[-1]["id"], listed[-1]["n"], listed[0]["id"], ask("predict", [])) == (None, 0, "7", [])
+    assert listed[3]["predicted"] == ask("predict", {"id": 7} | candidates[3])["predicted"]
+    best = rank(top=2)
+    assert [(each["index"], each["upper"]) for each in best["ranked"]] == [(at, listed[at]["upper"]) for at in (7, 6)]
+    assert best["version"] == 1
+    assert rank(explore="thompson", seed=1)["ranked"] == rank(explore="thompson", seed=1)["ranked"]
+    assert rank(value="x", top=1)["ranked"][0]["score"] == pytest.approx(
+        max(listed[at]["predicted"] * at / 100 for at in range(10))
+    )
+    assert (len(rank(candidates * 1000, explore="ucb")["ranked"]), rank([])["ranked"]) == (10_000, [])
+
+    refused = [
+        (rank([candidates[0], {"shop": 1, "x": "far"}]), (422, 1, "x")),
+        (rank([candidates[0], {"x": 1}]), (422, 1, "shop")),
+        (rank([candidates[0], 5]), (422, 1, None)),
+        (rank([candidates[0] | {"id": 1}, candidates[0]], context={}), (422, 1, "id")),
+        (rank(value="price"), (422, 0, "price")),
+        (rank(explore="greedy"), (422, None, "explore")),
+        (rank(topp=1), (422, None, "topp")),
+        (rank(None), (422, None, "candidates")),
+        (ask("rank", b"{"), (422, None, None)),
+        (ask("predict", [candidates[0], {"shop": 1}]), (422, 1, "x")),
+        (rank(candidates * 1001), (413, None, None)),
+    ]
+    assert [got for got, _ in refused] == [wanted for _, wanted in refused]
+    with socket.create_connection(("127.0.0.1", worker.port), timeout=30) as client:
+        client.sendall(b"POST /models/m/rank HTTP/1.1\r\nHost: a\r\nContent-Length: 1000001\r\n\r\n")
+        assert client.recv(12) == b"HTTP/1.1 413"
+    assert "/models/{model}/rank" in json.loads(worker.get("/openapi.json")[1])["paths"]
+    assert json.loads(worker.get("/models/m")[1])["n"] == 800
+
+
+@pytest.mark.slow
+def test_the_example_closes_the_loop(deploy, brokers):
+    root = Path(__file__).parents[2]
+    example = tomllib.loads((root / "config/offers.toml").read_text())
+    deployment = deploy(example["models"], state=example["state"])
+    url = f"http://127.0.0.1:{deployment.serve().port}"
+    command = [sys.executable, root / "examples/explore.py", brokers.kafka, deployment.input, url, "2"]
+    assert "After 200 visits" in subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    assert {name: fit["n"] for name, fit in deployment.summary()["models"].items()} == {"none": 200, "thompson": 200}

@@ -23,6 +23,8 @@ from semastream_models.state.arrays import LOWER, PREDICTED, UPPER
 
 # Propensities are counted over further draws: so many numbers in all, which take about as long as the predictions.
 _NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 18, 256, 16_384
+_ROUNDS = 4  # arrays of the full size would each be mapped afresh, which takes longer than the arithmetic
+_TABLE = 1024
 _OPTIMISM = 1.6449  # the 95% quantile, in standard deviations
 
 
@@ -106,29 +108,40 @@ def upper_bounds(belief: Belief, values: Floats | None) -> Floats:
 
 def _chances(belief: Belief, values: Floats | None, drawn: Floats, random: np.random.Generator) -> Floats:
     """How often each candidate wins. The draw that ranked them counts too, so its winner's share is never zero."""
-    count = len(drawn)
-    draws = min(max(_NUMBERS // count, _FEWEST_DRAWS), _MOST_DRAWS)
-    noise = np.zeros((count, draws), np.float32)
+    centre, shared, own = belief.mean.max(), [], []
     for levels, loadings in belief.parts:
         distinct, level_of = np.unique(levels, return_inverse=True)
         if len(distinct) == 1:
-            noise += loadings.astype(np.float32) @ _normals(np.arange(loadings.shape[1]), draws, random)
-            continue
-        for column in loadings.astype(np.float32).T:
-            own = _normals(level_of, draws, random)
-            noise += np.multiply(own, column[:, None], out=own)
-    if values is None:
-        # The response rises with η, so η alone tells the winner.
-        scores = np.add(noise, (belief.mean - belief.mean.max()).astype(np.float32)[:, None], out=noise)
-        return (_wins(scores) + _wins(drawn[:, None])) / (draws + 1)
-    worth = belief.response(noise + belief.mean[:, None]) * values[:, None]
-    return (_wins(worth) + _wins(drawn[:, None])) / (draws + 1)
+            shared.append(loadings)
+        else:
+            own += [(level_of, column[:, None]) for column in loadings.astype(np.float32).T]
+    # All that the candidates share is one product of matrices, in which the mean is the loading of a constant.
+    columns = np.column_stack([belief.mean - centre, *shared]).astype(np.float32)
+    draws, wins = min(max(_NUMBERS // len(drawn), _FEWEST_DRAWS), _MOST_DRAWS) // _ROUNDS, _wins(drawn[:, None])
+    for _ in range(_ROUNDS):
+        normals = _normals(np.arange(columns.shape[1]), draws, random)
+        normals[0] = 1.0
+        eta = columns @ normals
+        for level_of, column in own:
+            eta += _normals(level_of, draws, random) * column
+        # The response rises with η, so without values η alone tells the winner.
+        wins += _wins(eta if values is None else _interpolated(belief, centre, eta) * values[:, None])
+    return wins / (_ROUNDS * draws + 1)
+
+
+def _interpolated(belief: Belief, centre: float, eta: NDArray[np.float32]) -> Floats:
+    """The response at centre + η, from a table. Working each one out would take ten times as long."""
+    low, step = eta.min(), max(np.ptp(eta) / _TABLE, np.float32(1e-30))
+    table = belief.response(centre + low + step * np.arange(_TABLE + 2.0))
+    place = (eta - low) / step
+    below = place.astype(np.intp)
+    return np.asarray(table.take(below) + np.diff(table).take(below) * (place - np.floor(place)))
 
 
 def _wins(scores: NDArray[np.floating]) -> Floats:
     """In how many columns each row has the highest score. Rows that tie share the win."""
-    best = (scores == scores.max(axis=0)).astype(np.float32)
-    return np.asarray(best @ (1.0 / np.maximum(best.sum(axis=0), 1.0)), np.float64)
+    rows, columns = np.divmod(np.flatnonzero(scores == scores.max(axis=0)), scores.shape[1])
+    return np.bincount(rows, 1.0 / np.bincount(columns)[columns], len(scores)).astype(np.float64)
 
 
 def _normals(levels: NDArray[np.integer], draws: int, random: np.random.Generator) -> NDArray[np.float32]:

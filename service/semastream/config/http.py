@@ -16,6 +16,8 @@ class HttpConfig(Section):
     port: Annotated[int, Field(ge=0, le=65535)] = 9108
     token: SecretStr | None = None
     max_request_bytes: Count = 65_536
+    max_list_bytes: Count = 4_194_304
+    max_candidates: Count = 10_000
     request_timeout: Seconds = 5
 
     @property

@@ -4,38 +4,52 @@ import asyncio
 import ipaddress
 import re
 import secrets
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import msgspec
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
 
+from semastream.codec.events.decoded import Reason
 from semastream.config import Config, HttpConfig
 from semastream.errors import FatalError, RetriableError
 from semastream.web.gauges import ModelGauges
 from semastream.web.lookups import Lookups
+from semastream.web.questions import RefusedError, is_list
 from semastream.worker.worker import Worker
-from semastream_models.runtime import InvalidEventError, Summary
+from semastream_models.runtime import ranking
 
 _ABOUT = (
     "Lookups are answered from the snapshots in Redis, so any worker gives the same answer. It trails the predictions "
     "topic by up to `state.snapshot_interval` plus the time that a snapshot takes."
 )
-_EVENT_BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": {"type": "object"}}}}}
+_EVENT = {"type": "object"}
+_EVENTS = {"type": "array", "items": _EVENT}
+_RANKING = {
+    "type": "object",
+    "required": ["candidates"],
+    "properties": {"context": _EVENT, "candidates": _EVENTS, **ranking.Policy.model_json_schema()["properties"]},
+}
+_REFUSALS: dict[int | str, dict[str, Any]] = {
+    413: {"description": "The body or its list is too large"},
+    422: {"description": "The body is not valid. The reply has the `reason`, and the `index` and `field` at fault."},
+}
 _FAILURES: dict[int | str, dict[str, Any]] = {
     401: {"description": "The bearer token is missing or wrong"},
     403: {"description": "There is no token, and the Host header is not this machine"},
     404: {"description": "No such model, individual or level"},
     503: {"description": "Redis does not answer, or the worker is busy"},
 }
-_MAX_LOOKUPS = 2
+_LISTS_AT_ONCE = 16  # bodies of the largest size that may be in memory
+_BEHIND = 2000  # messages: more than arrive between two batches of a stream that is kept up with
 _PORT = re.compile(r":[0-9]*$")
 
 
@@ -111,41 +125,83 @@ def _is_local(host: str) -> bool:
         return "." not in name or name.endswith(".localhost")
 
 
-class _CurrentLookups:
-    """The models change while a worker runs, and each time it has a new config."""
+class _Desk:
+    """Lookups share the interpreter with the stream and the probes, so they take turns on one thread."""
 
     def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+        self._worker, self._http = worker, worker.config.http
         self._built: tuple[Config, Lookups] | None = None
+        self._thread, self._turn = ThreadPoolExecutor(1, "lookups"), asyncio.Lock()
+        self._body_bytes = 0
 
-    def get(self) -> tuple[Collection[str], Lookups]:
-        config = self._worker.config
+    async def answer(self, lookup: Callable[..., object], model: str, *more: object) -> Response:
+        config, loop = self._worker.config, asyncio.get_running_loop()
+        if model not in config.models:
+            raise HTTPException(404, f"no such model: there are {', '.join(config.models)}")
         if self._built is None or self._built[0] is not config:
-            self._built = config, Lookups(config)
-        return config.models, self._built[1]
-
-
-def _add_lookups(router: APIRouter, worker: Worker) -> None:
-    http, current = worker.config.http, _CurrentLookups(worker)
-    # Lookups share the interpreter with the stream, so only a few run at a time.
-    turns = asyncio.Semaphore(_MAX_LOOKUPS)
-
-    async def answer(lookup: Callable[..., Summary | None], model: str, *more: object) -> Response:
-        models, lookups = current.get()
-        if model not in models:
-            raise HTTPException(404, f"no such model: there are {', '.join(models)}")
+            self._built = config, Lookups(config, self._worker.version)
+        lookups = self._built[1]
         try:
-            async with asyncio.timeout(http.request_timeout):
-                await turns.acquire()
+            async with asyncio.timeout(self._http.request_timeout):
+                await self._turn.acquire()
         except TimeoutError:
             raise HTTPException(503, "too many lookups are waiting") from None
+        started = time.monotonic()
         try:
-            found = await run_in_threadpool(lookup, lookups, model, *more)
+            found = await loop.run_in_executor(self._thread, lookup, lookups, model, *more)
         finally:
-            turns.release()
+            # While the stream is behind, it has the interpreter to itself for as long as the lookup took.
+            if self._worker.lag > _BEHIND:
+                loop.call_later(time.monotonic() - started, self._turn.release)
+            else:
+                self._turn.release()
         if found is None:
             raise HTTPException(404, "no such individual or level")
         return Response(msgspec.json.encode(found), media_type="application/json")
+
+    async def answer_body(self, lookup: Callable[..., object], model: str, request: Request, item: str) -> Response:
+        """The same for a lookup that takes the request's body. An `item` is what its list holds."""
+        body = bytearray()
+        try:
+            await self._read(request, body, listed=item == "candidate")
+            return await self.answer(lookup, model, bytes(body))
+        except RefusedError as error:
+            listed = error.index is not None and (item == "candidate" or is_list(body))
+            detail = f"{item} {error.index}: {error}" if listed else str(error)
+            reply = {"reason": error.reason, "detail": detail, "index": error.index if listed else None}
+            return JSONResponse(reply | {"field": error.field}, 413 if error.reason == Reason.TOO_LARGE else 422)
+        finally:
+            self._body_bytes -= len(body)
+
+    async def _read(self, request: Request, body: bytearray, *, listed: bool) -> None:
+        http, announced = self._http, int(request.headers.get("content-length", 0))
+        _require_within(http, "max_list_bytes", announced)
+        try:
+            async with asyncio.timeout(http.request_timeout):
+                async for piece in request.stream():
+                    body += piece
+                    self._body_bytes += len(piece)
+                    _require_within(
+                        http, "max_list_bytes" if listed or is_list(body) else "max_request_bytes", len(body)
+                    )
+                    if len(body) > http.max_request_bytes and self._body_bytes > _LISTS_AT_ONCE * http.max_list_bytes:
+                        raise HTTPException(503, "too many large requests are waiting")
+        except (TimeoutError, ClientDisconnect):
+            raise HTTPException(408, "the body did not arrive within http.request_timeout") from None
+
+
+def _require_within(http: HttpConfig, limit: str, size: int) -> None:
+    if size > getattr(http, limit):
+        raise HTTPException(413, f"http.{limit} is {getattr(http, limit)}")
+
+
+def _takes(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
+
+
+def _add_lookups(router: APIRouter, worker: Worker) -> None:
+    desk = _Desk(worker)
+    answer = desk.answer
 
     @router.get("/models")
     async def models() -> dict[str, dict[str, str]]:
@@ -172,23 +228,12 @@ def _add_lookups(router: APIRouter, worker: Worker) -> None:
         """One level of any grouping factor: its count, effects and standard errors."""
         return await answer(Lookups.level, model, group, level)
 
-    @router.post("/models/{model}/predict", openapi_extra=_EVENT_BODY, responses={413: {"description": "Too large"}})
+    @router.post("/models/{model}/predict", openapi_extra=_takes({"anyOf": [_EVENT, _EVENTS]}), responses=_REFUSALS)
     async def predict(model: str, request: Request) -> Response:
-        """A prediction for the event in the body. Nothing is learned. Without an id, it is for a stranger."""
-        try:
-            return await answer(Lookups.predict, model, await _body(request, http))
-        except InvalidEventError as error:
-            return JSONResponse({"reason": error.reason, "detail": str(error)}, 422)
+        """A prediction for an event, or a list for a list. Nothing is learned. Without an id, it is for a stranger."""
+        return await desk.answer_body(Lookups.predict, model, request, "event")
 
-
-async def _body(request: Request, http: HttpConfig) -> bytes:
-    body = bytearray()
-    try:
-        async with asyncio.timeout(http.request_timeout):
-            async for piece in request.stream():
-                body += piece
-                if len(body) > http.max_request_bytes:
-                    raise HTTPException(413, f"http.max_request_bytes is {http.max_request_bytes}")
-    except (TimeoutError, ClientDisconnect):
-        raise HTTPException(408, "the body did not arrive within http.request_timeout") from None
-    return bytes(body)
+    @router.post("/models/{model}/rank", openapi_extra=_takes(_RANKING), responses=_REFUSALS)
+    async def rank(model: str, request: Request) -> Response:
+        """The candidates, best first, with `index`, prediction, `score` and `propensity`. Nothing is learned."""
+        return await desk.answer_body(Lookups.rank, model, request, "candidate")

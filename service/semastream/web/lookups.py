@@ -2,38 +2,31 @@
 
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import msgspec
-import numpy as np
 
 from semastream.codec import predictions
-from semastream.codec.events.decoded import Reason
-from semastream.codec.events.decoder import OPERATION, Decoder
-from semastream.codec.events.payloads import fields_of
+from semastream.codec.events.decoded import Events
 from semastream.config import Config
-from semastream.errors import RetriableError
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
-from semastream_models.runtime import InvalidEventError, Summary, ValueReason
+from semastream.web.questions import Questions, RefusedError, is_list
+from semastream_models.runtime import Floats, Summary, ValueReason, ranking
 
-_STRANGER = "?"  # stands in for an id, and is never looked up
+_STALENESS = 0.1  # small beside the time between snapshots, and many calls share the cost of catching up
 
 
 class Lookups:
     """Safe on any thread. Every method blocks on Redis."""
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, version: int) -> None:
+        self._config, self._version = config, version
         self._store: RedisStateStore | None = None
-        self._readers: dict[str, SnapshotReader] = {}
+        self._readers: dict[str, tuple[SnapshotReader, float]] = {}
         self._lock = threading.Lock()
-        self._decoders = {
-            name: Decoder({name: model.model_copy(update={"when": {}})}, config.limits)
-            for name, model in config.models.items()
-        }
+        self._questions = {name: Questions(config, name) for name in config.models}
 
     def summary(self, name: str) -> Summary:
         with self._open(name) as stored:
@@ -64,50 +57,60 @@ class Lookups:
             found = stored.engine.level(group, level)
             return found and {"model": name, "group": group, "level": level, **found, **_staleness(stored)}
 
-    def predict(self, name: str, body: bytes) -> Summary:
-        """Predict for an event, as for a stranger if it has no id. Raises InvalidEventError."""
-        decoder, model = self._decoders[name], self._config.models[name].spec
-        event = decoder.reader.read(body) or {}
-        if event.get(OPERATION) is not None:
-            raise InvalidEventError(Reason.UNKNOWN_OPERATION, f"a lookup changes nothing, so it takes no {OPERATION}")
-        anonymous = not _has_any(event, model.id_fields)
-        event |= dict.fromkeys(model.response_fields) | dict.fromkeys(model.id_fields if anonymous else (), _STRANGER)
-        decoded = decoder.decode_fields(fields_of([event]), np.zeros(1, dtype=np.int64))
-        for rejection in decoded.rejections:
-            raise InvalidEventError(rejection.reason, rejection.detail)
-        _, ids, rows, passthrough, *_ = decoded.events[name]
-        if not rows.is_event[0]:
-            raise InvalidEventError(ValueReason.MISSING_FIELD, "the event has nothing but remembered fields")
-        unobserved = np.full(1, np.nan)
-        with self._open(name) as stored:
-            known = [] if ids is None or anonymous else ids
-            stored.load(known)
-            out, _, faults, _ = stored.engine.predict(ids, rows)
-            for fault in faults.values():
-                raise InvalidEventError(ValueReason.MISSING_FIELD, fault)
-            (encoded,) = predictions.encode(
-                name, stored.engine, known or None, unobserved, out, {}, passthrough, rows.groups
+    def predict(self, name: str, body: bytes) -> Summary | list[Summary]:
+        """Predict for an event or for each of a list, as for a stranger if it has no id. Raises RefusedError."""
+        if (events := self._questions[name].events(body)) is None:
+            return []
+        with self._open(name, _STALENESS) as stored:
+            out, rows, age = _predicted(stored, events), events.rows, _staleness(stored)
+            ids = events.ids and [each or None for each in events.ids]
+            encoded = predictions.encode(
+                name, stored.engine, ids, rows, out, {}, events.passthrough, version=self._version
             )
-            return msgspec.json.decode(encoded, type=dict[str, msgspec.Raw]) | _staleness(stored)
+        answers = [msgspec.json.decode(each, type=dict[str, msgspec.Raw]) | age for each in encoded]
+        return answers if is_list(body) else answers[0]
+
+    def rank(self, name: str, body: bytes) -> Summary:
+        """The best candidates first. Raises RefusedError."""
+        candidates, values, policy = self._questions[name].ranking(body)
+        with self._open(name, _STALENESS) as stored:
+            columns = {}
+            if candidates is not None:
+                out = _predicted(stored, candidates)
+                columns = ranking.rank(stored.engine, candidates.ids, candidates.rows, out, values, policy)
+            age = _staleness(stored)
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return {"ranked": [dict(zip(columns, row, strict=True)) for row in rows], "version": self._version, **age}
 
     @contextmanager
-    def _open(self, name: str) -> Iterator[SnapshotReader]:
-        """Readers are kept, so that only the pages which have changed are read again."""
+    def _open(self, name: str, staleness: float = 0.0) -> Iterator[SnapshotReader]:
+        """Readers are kept with their parameters and levels. They catch up if they last did `staleness` seconds ago."""
         with self._lock:
             try:
                 self._store = self._store or RedisStateStore(self._config)
-                reader = self._readers.pop(name, None)
-                if reader is None or not reader.refresh():
-                    reader = SnapshotReader(self._config, name, self._store)
-                yield reader
-                self._readers[name] = reader
-            except RetriableError:
+                reader, caught_up = self._readers.get(name, (None, 0.0))
+                if reader is None or time.monotonic() >= caught_up + staleness:
+                    if reader is None or not reader.refresh():
+                        reader = SnapshotReader(self._config, name, self._store)
+                    self._readers[name] = reader, time.monotonic()
+                try:
+                    yield reader
+                finally:
+                    reader.replica.unload()
+            except RefusedError:
+                raise
+            except Exception:
                 self._store, self._readers = None, {}
                 raise
 
 
-def _has_any(event: dict[str, Any], names: Iterable[str]) -> bool:
-    return not all(fields_of([event]).field(name).absent()[0] for name in names)
+def _predicted(stored: SnapshotReader, events: Events) -> Floats:
+    stored.load([each for each in dict.fromkeys(events.ids or ()) if each])
+    applied = stored.engine.predict(events.ids, events.rows)
+    for index, fault in applied.faults.items():
+        field = next((name for name in stored.engine.spec.options.remember if repr(name) in fault), None)
+        raise RefusedError(ValueReason.MISSING_FIELD, fault, field, index)
+    return applied.out
 
 
 def _staleness(stored: SnapshotReader) -> Summary:
