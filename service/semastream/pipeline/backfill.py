@@ -91,9 +91,10 @@ class Backfill:
             return
         if reader.next_offsets != self.offsets:
             reader.seek(self.offsets)
-        # Only what lies before a committed offset is sent unpublished. So a crash cannot move the cut back over it.
-        assignment.flush()
         live, batch = assignment.next_offsets, reader.read(count)
+        # Only what lies before a committed offset is sent unpublished. So a crash cannot move the cut back over it.
+        if any(offset >= assignment.committed[partition] for partition, offset in reader.next_offsets.items()):
+            assignment.flush()
         self._throttle.spend(max(len(batch.messages) - routed, 0))
         passed = [offset < live[partition] for partition, offset in zip(batch.partitions, batch.offsets, strict=True)]
         if any(passed):

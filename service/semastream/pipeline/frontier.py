@@ -38,6 +38,7 @@ class Checkpoint:
 
     def __init__(self, context: StageContext, hop: Hop) -> None:
         self._topics, self._clock, self._hop, self._ask_at = context.topics, context.clock, hop, -math.inf
+        self._taken_at = self._clock()
         self._held = {name: self._topics.watermarks(name, self._topics.partitions_of(name)) for name in hop.topics}
 
     def passed(self) -> bool:
@@ -49,6 +50,12 @@ class Checkpoint:
 
     def _has_passed(self, topic: str) -> bool:
         held, done = self._held[topic], {}
+        if self._clock() > self._taken_at + _BACKLOG:
+            # What has expired since, or went with a topic that was recreated, will never be read.
+            now = self._topics.watermarks(topic, self._topics.partitions_of(topic))
+            held.update(
+                {at: (now[at][0], min(now[at][1], high)) if at in now else (0, 0) for at, (_, high) in held.items()}
+            )
         for partition, commit in self._topics.group_commits(self._hop.group, topic, list(held)).items():
             behind = ShardMetadata.decode(commit.metadata or "").behind
             done[partition] = min([commit.offset, *(behind[model] for model in self._hop.models if model in behind)])
