@@ -8,6 +8,7 @@ from semastream_models.simulate.generalised import durations, renewals, spending
 from semastream_models.simulate.multilevel import CORRELATIONS, condition, drifting_weights, smart_scale
 from semastream_models.simulate.ratings import ratings
 from semastream_models.simulate.scenario import Scenario
+from semastream_models.simulate.shop import shop
 
 SCENARIOS: dict[str, Callable[..., Scenario]] = {
     **{f"sema-{name.lower()}": partial(condition, name) for name in CORRELATIONS},
@@ -17,6 +18,7 @@ SCENARIOS: dict[str, Callable[..., Scenario]] = {
     "shrinkage": response_rates,
     "logistic": clicks,
     "ratings": ratings,
+    "shop": shop,
     "poisson": visits,
     "negative_binomial": partial(visits, theta=2.0),
     "zero-inflated-poisson": partial(visits, zero_share=0.3),
@@ -40,6 +42,7 @@ __all__ = [
     "ratings",
     "renewals",
     "response_rates",
+    "shop",
     "smart_scale",
     "spending",
     "stars",
