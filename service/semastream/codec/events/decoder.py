@@ -148,13 +148,10 @@ class Decoder:
 
     def _identities(self, events: Fields, positions: Ints, wanted: Flags) -> Ints | None:
         identities = None
-        for name in reversed(self._identified_by):
-            column = events.field(name)
-            for row, value in chosen_values(column, wanted & ~column.absent()):
-                if text := as_text(value):
-                    identities = np.zeros(positions.max() + 1, np.int64) if identities is None else identities
-                    digest = blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
-                    identities[positions[row]] = int.from_bytes(digest, signed=True)
+        for column in map(events.field, reversed(self._identified_by)):
+            if len(rows := np.flatnonzero(wanted & ~column.absent())):
+                identities = np.zeros(positions.max() + 1, np.int64) if identities is None else identities
+                identities[positions[rows]] = np.frombuffer(b"".join(map(_digest, column.take(rows).values())), "<i8")
         return identities
 
     def _address(
@@ -199,6 +196,12 @@ class _LogOnce:
 def _identifying_fields(settings: EventsConfig) -> list[str]:
     """The first that an event has tells it from all others."""
     return list(filter(None, [settings.id_field, None if settings.envelope == "none" else CHANGE]))
+
+
+def _digest(value: object) -> bytes:
+    """Zeros for what is no id, such as a list."""
+    text = value if isinstance(value, bytes) else (as_text(value) or "").encode(errors="surrogatepass")
+    return blake2b(text, digest_size=8).digest() if text else bytes(8)
 
 
 def _refuse(rejections: dict[int, Rejection], rejection: Rejection, model: str) -> None:

@@ -63,7 +63,8 @@ class Doubts:
             if self._options.time_unit == "auto":
                 yield (
                     f"{name} has values such as {shown(values[0])}, which are read as seconds into 1 January 1970. "
-                    'If they count days, as a date does without its schema, set time_unit = "days"'
+                    'If they count days since 1970, set time_unit = "days". A spreadsheet\'s dates count from 1900: '
+                    "save those as 2024-01-31"
                 )
         elif self._debezium and self._options.time_zone != "UTC":
             yield (

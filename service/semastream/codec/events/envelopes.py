@@ -12,11 +12,11 @@ import numpy as np
 
 from semastream.codec.events.decoded import Reason, Rejection
 from semastream.codec.events.headers import Headers
-from semastream.codec.events.json_values import parse
+from semastream.codec.events.json_values import as_json, parse
 from semastream.codec.events.keys import ReadAll
 from semastream.codec.events.trees import Extended, Found, Objects, Part, Tree, each_part
 from semastream.config import EventsConfig
-from semastream_models.runtime import Flags, chosen_values, shown
+from semastream_models.runtime import Flags, chosen_values, select, shown
 
 ENVELOPE = "_envelope"
 """The field under which an event finds the envelope's own."""
@@ -177,14 +177,16 @@ def _identified(rows: Part, operations: Tree, source: Callable[[str], Tree], abo
     known = [column.values() for column in map(source, _LOG_POSITION) if not column.absent().all()]
     if not known:
         return rows
-    keys = [b"" if about.keys is None else about.keys[position] for position in rows.positions.tolist()]
-    parts = zip(operations.values(), source("table").values(), keys, zip(*known, strict=True), strict=True)
-    changes = [
-        None
-        if key is None or (operation == "r" and not key) or not (place := [at for at in position if at is not None])
-        else repr((table, key, operation == "c" and place, row))
-        for (operation, table, key, position), row in zip(parts, rows.tree.texts(), strict=True)
-    ]
+    changes: list[bytes | None] = []
+    keys = [b""] * len(rows.positions) if about.keys is None else select(about.keys, rows.positions)
+    places, nowhere = zip(*known, strict=True), (None,) * len(known)
+    columns = operations.values(), source("table").values(), keys, places, rows.tree.texts()
+    for operation, table, key, place, row in zip(*columns, strict=True):
+        if key is None or place == nowhere or (operation == "r" and not key):
+            changes.append(None)
+        else:
+            where = [] if operation == "r" else [at for at in place if at is not None]
+            changes.append(as_json([table, where, len(key)]) + key + row)
     return Part(rows.positions, Extended(rows.tree, {CHANGE: Objects(changes)}))
 
 
@@ -218,7 +220,7 @@ def _inside(envelopes: Part, events: Tree) -> Part:
 
 
 def _is_any_of(column: Tree, wanted: Iterable[object]) -> Flags:
-    found = np.zeros_like(absent := column.absent())
-    for row, value in chosen_values(column, ~absent):
-        found[row] = value in wanted
+    found = ~column.absent()
+    if found.any():
+        found[found] = [value in wanted for value in column.take(np.flatnonzero(found)).values()]
     return found
