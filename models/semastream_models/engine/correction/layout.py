@@ -11,8 +11,10 @@ import numpy as np
 from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.state.layout import SCALAR, Layout, Layouts, grid, triangle
 
-FEATURES = ("brief", "middling", "long", "cautious", "last shared", "recent shared", "last error", "recent error")
-"""The first four are the population's recent error. The individual's own come after them."""
+_SHARED = ("brief", "middling", "long", "cautious")
+FEATURES = (*_SHARED, "last shared", "recent shared", "last error", "recent error", "last value")
+"""The population's recent error, and from FIRST_OWN on what the individual's past adds to it."""
+FIRST_OWN = len(_SHARED)
 SHARED_SPANS = np.array([1 / 16, 1 / 2, 4.0])
 """How long the population's errors are remembered, in typical gaps between an individual's events."""
 
@@ -24,7 +26,7 @@ BINS, REACH = 96, 6.0
 
 
 class Record(NamedTuple):
-    time: Floats
+    last: Floats  # their latest event's time and response
     shared: Floats  # the first feature at their last event, and its fading sum
     errors: Floats  # their last error, and the fading sums of the score and the information
     sizes: Floats  # for each memory, the sum of their absolute standardised errors,
@@ -62,8 +64,10 @@ class Params(NamedTuple):
     cumulative: Floats  # the distribution function at the edges of the bins
 
 
-class Edges(NamedTuple):
-    record: Ints
+class Shape(NamedTuple):
+    timed: bool
+    crossed: bool
+    record: Ints  # this and the rest are the edges of blocks
     running: Ints
     sums: Ints
     params: Ints
@@ -71,7 +75,7 @@ class Edges(NamedTuple):
 
 RUNNING = Layout(events=range(2), common=range(3), clock=SCALAR, shared=grid(range(len(SHARED_SPANS)), range(2)))
 LAYOUTS = Layouts(
-    Layout(time=SCALAR, shared=range(2), errors=range(3), sizes=range(len(MEMORIES)), counts=range(len(MEMORIES))),
+    Layout(last=range(2), shared=range(2), errors=range(3), sizes=range(len(MEMORIES)), counts=range(len(MEMORIES))),
     Layout(
         running=range(RUNNING.size),
         gaps=range(2),
@@ -93,4 +97,3 @@ LAYOUTS = Layouts(
         cumulative=range(BINS + 1),
     ),
 )
-EDGES = Edges(LAYOUTS.record.edges, RUNNING.edges, LAYOUTS.sums.edges, LAYOUTS.params.edges)
