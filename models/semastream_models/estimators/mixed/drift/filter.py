@@ -119,18 +119,24 @@ def forecast(shape: Shape, event: Floats, work: Workspace) -> float:
 
 
 @jit_inline
-def _update(gain: float, shrink: float, gain_slope: float, shrink_slope: float, work: Workspace) -> None:
-    """m += c·gain and P −= cc'·shrink, for c in `cross`. The slopes are by η's variance.
+def _differentiate(gain: float, shrink: float, gain_slope: float, shrink_slope: float, work: Workspace) -> None:
+    """Write the derivatives by θ of a step's gain and shrink, from their slopes by η's variance.
 
     The slopes by its mean follow from those, since a Gaussian convolution obeys the heat equation.
     """
-    by_gain, by_shrink, variance = work.spare[0], work.spare[1], work.variance
+    by_gain, by_shrink, variance = work.by_gain, work.by_shrink, work.variance
     fill(by_gain, 0.0)
     add_scaled(by_gain, -shrink, work.eta)
     for at in range(1, len(variance)):
         by_gain[at] += gain_slope * variance[at]
         by_shrink[at] = shrink_slope * variance[at] - 2.0 * (gain_slope + gain * shrink) * work.eta[at]
     by_gain[0] = 0.0
+
+
+@jit_inline
+def _update(gain: float, shrink: float, work: Workspace) -> None:
+    """m += c·gain and P −= cc'·shrink, for c in `cross`."""
+    by_gain, by_shrink = work.by_gain, work.by_shrink
     for row in range(len(work.cross)):
         cross = work.cross[row]
         add_scaled(work.mean[row], cross[0], by_gain)
@@ -163,38 +169,41 @@ def learner(family: Likelihood) -> Learn:
     def learn(
         shape: Shape, event: Floats, sums: Floats, sign: float, wild: float, work: Workspace
     ) -> tuple[float, float]:
-        setting, eta, variance, score = work.setting, work.eta, work.variance, work.spare[1]
+        setting, eta, variance, score, spare = work.setting, work.eta, work.variance, work.score, work.spare
         parts, sign, own, first = sums_parts(shape, sums), sign * setting[COUNTS], shape.dual + 2, shape.omega + 2
+        y, weight = event[Y], event[WEIGHT]
         if exact:
-            variance[first] += setting[own] / event[WEIGHT]
-            precision, error = 1.0 / (variance[0] + setting[own] / event[WEIGHT]), event[Y] - eta[0]
+            variance[first] += setting[own] / weight
+            precision, error = 1.0 / (variance[0] + setting[own] / weight), y - eta[0]
             square = error * error * precision
             shrink = precision * (wild / square if square > wild else 1.0)
             gain, by_variance = error * shrink, 0.5 * precision * (min(square, wild) - 1.0)
             loss = wild * (1.0 + math.log(square / wild)) if square > wild else square
             value = 0.5 * (math.log(precision / (2.0 * math.pi)) - loss)
-            _update(gain, shrink, -gain * shrink, -shrink * shrink, work)
+            _differentiate(gain, shrink, -gain * shrink, -shrink * shrink, work)
         else:
-            value, gain, shrink = step(event[Y], event[WEIGHT], eta[0], variance[0], setting[own : own + shape.own])
+            value, gain, shrink = step(y, weight, eta[0], variance[0], setting[own : own + shape.own])
             by_variance, nudge = 0.5 * (gain * gain - shrink), NUDGE * (variance[0] + NUDGE)
-            nudged = step(event[Y], event[WEIGHT], eta[0], variance[0] + nudge, setting[own : own + shape.own])
-            _update(gain, shrink, (nudged.gain - gain) / nudge, (nudged.shrink - shrink) / nudge, work)
-        work.record[N] += 1.0
-
+            nudged = step(y, weight, eta[0], variance[0] + nudge, setting[own : own + shape.own])
+            _differentiate(gain, shrink, (nudged.gain - gain) / nudge, (nudged.shrink - shrink) / nudge, work)
         fill(score, 0.0)
         add_scaled(score, gain, eta)
         add_scaled(score[: shape.beta], by_variance, variance)
-        if exact:
-            copy(work.spare[0], eta)
-            _add_square(parts.quadratic, sign * precision, work.spare[0], setting)
-            copy(work.spare[0, : shape.beta], variance)
-            _add_square(parts.quadratic, sign * 0.5 * precision * precision, work.spare[0, : shape.beta], setting)
-        else:
+        if exact:  # Fisher's information
+            copy(spare, eta)
+            _add_square(parts.quadratic, sign * precision, spare, setting)
+            copy(spare[: shape.beta], variance)
+            _add_square(parts.quadratic, sign * 0.5 * precision * precision, spare[: shape.beta], setting)
+        else:  # the square of the score, whose mean that is
             for at in range(first, shape.beta):
                 own += shape.own
-                nudged = step(event[Y], event[WEIGHT], eta[0], variance[0], setting[own : own + shape.own])
+                nudged = step(y, weight, eta[0], variance[0], setting[own : own + shape.own])
                 score[at] += (nudged.log_probability - value) / NUDGE
+                work.by_gain[at] += (nudged.gain - gain) / NUDGE
+                work.by_shrink[at] += (nudged.shrink - shrink) / NUDGE
             _add_square(parts.quadratic, sign, score, setting)
+        _update(gain, shrink, work)
+        work.record[N] += 1.0
         score[0] = value - dot(score[1:], setting[1:])
         add_scaled(parts.linear, sign, score)
         return gain, shrink
@@ -205,7 +214,7 @@ def learner(family: Likelihood) -> Learn:
 @jit
 def move(shape: Shape, setting: Floats, work: Workspace) -> None:
     """Take the filter to another θ to first order, which is exact for β. Variances move on the log scale."""
-    change, factors = work.spare[0], work.loading
+    change, factors = work.spare, work.loading
     change[0] = 0.0
     for at in range(1, shape.dual):
         change[at] = setting[at] - work.setting[at]

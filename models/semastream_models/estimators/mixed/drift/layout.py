@@ -88,7 +88,10 @@ class Workspace(NamedTuple):
     cross: Floats  # the duals of the covariance of (b, u) with η
     eta: Floats  # the duals of η's mean,
     variance: Floats  # and of its variance
-    spare: Floats  # two more duals
+    by_gain: Floats  # the derivatives of a step's gain,
+    by_shrink: Floats  # and of its shrink
+    score: Floats
+    spare: Floats  # one more dual
 
 
 def parameter_labels(spec: ModelSpec) -> tuple[list[Hashable], list[Hashable]]:
@@ -160,7 +163,10 @@ def workspace(shape: Shape, record: Layout, sums: Layout, columns: int) -> Works
         cross=np.zeros((states, shape.beta)),
         eta=np.zeros(shape.dual),
         variance=np.zeros(shape.beta),
-        spare=np.zeros((2, shape.dual)),
+        by_gain=np.zeros(shape.dual),
+        by_shrink=np.zeros(shape.beta),
+        score=np.zeros(shape.dual),
+        spare=np.zeros(shape.dual),
     )
 
 
