@@ -60,7 +60,7 @@ def smart_scale(individuals: int = 1269, seed: int = 0) -> Scenario:
 
 
 def drifting_weights(individuals: int = 500, seed: int = 0) -> Scenario:
-    """Weighings from 2024 on, `at` seconds since 1970. Each person's weight wanders about a level of their own.
+    """Weighings from 2020 on, `at` seconds since 1970. Each person's weight wanders about a level of their own.
 
     Some step on the scale daily and some monthly, and some weighings are steadier than others.
     """
@@ -69,7 +69,7 @@ def drifting_weights(individuals: int = 500, seed: int = 0) -> Scenario:
     height = random.normal(0, 9, individuals).round()  # centimetres from 174
     level = random.normal(81 + 0.9 * height, 10)
     a_day, noise = np.exp(random.normal(-1.5, 0.8, individuals)), random.gamma(3, sigma2 / 3, individuals) ** 0.5
-    drift, last, now = [0.0] * individuals, [-math.inf] * individuals, 1_704_067_200.0
+    drift, last, now = [0.0] * individuals, [-math.inf] * individuals, 1_577_836_800.0
 
     def draw(count: int) -> Columns:
         nonlocal now
