@@ -181,6 +181,13 @@ def test_a_burst_that_ends_stays_held(field, change, individuals, every):
     assert learner.summary()["fixed"]["x"] == pytest.approx(2, abs=0.1)
 
 
+def test_a_gateway_that_stays_broken_for_a_minority_of_many_stays_held():
+    data = weights(6000, individuals=5000)
+    broken = (data["id"] < 1000) & (np.arange(6000) >= 1500)
+    data["y"][broken] *= 1000
+    assert counts(learn(data)[0])[1] == broken.sum()
+
+
 def test_a_jump_of_the_few_who_are_still_active_is_believed_before_any_event_is_lost():
     data = weights(KEPT + 1000, individuals=500)
     data["id"][1000:] %= 20

@@ -147,7 +147,8 @@ def _wins(scores: NDArray[np.floating]) -> Floats:
 def _normals(levels: NDArray[np.integer], draws: int, random: np.random.Generator) -> NDArray[np.float32]:
     """Standard normal numbers, the same for rows of one level. Copying stretches of a pool is ten times as quick."""
     stretches = sliding_window_view(_pool(), draws)
-    return stretches[random.choice(len(stretches), levels.max(initial=-1) + 1, replace=len(levels) > _NUMBERS)[levels]]
+    starts = random.choice(len(stretches), levels.max() + 1, replace=len(levels) > _NUMBERS)
+    return np.asarray(stretches[starts[levels]])
 
 
 @cache

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import msgspec
 
@@ -63,7 +64,7 @@ class Lookups:
             return []
         with self._open(name, _STALENESS) as stored:
             out, rows, age = _predicted(stored, events), events.rows, _staleness(stored)
-            ids = events.ids and [each or None for each in events.ids]
+            ids: Any = events.ids and [each or None for each in events.ids]
             encoded = predictions.encode(
                 name, stored.engine, ids, rows, out, {}, events.passthrough, version=self._version
             )

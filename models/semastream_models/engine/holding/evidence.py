@@ -109,9 +109,10 @@ def _second_mode(events: list[KeptEvent], scales: Scales, population: Population
     """Too many events are held to be faults, in most parts of the recent stream. A burst fills only one or two."""
     column, share = Y if events[0].column == OWN_RESIDUAL and scales.mostly_tied else events[0].column, _COVARIATE_SHARE
     if column == OWN_RESIDUAL:
-        # A device that stays broken is no mode of the residuals.
+        # Devices that stay broken are no mode: those who are held again must at times have been ordinary in between.
         runs = grouped(events, lambda event: (event.owner, event.count))
-        events, share = [run[0] for run in runs if len(run) == 1], _RESPONSE_SHARE
+        returns, single = len(runs) - len({event.owner for event in events}), [run[0] for run in runs if len(run) == 1]
+        events, share = single if len(runs) - len(single) <= _SEVERAL * (returns + 1) else [], _RESPONSE_SHARE
     elif ended and scales.complete and scales.untied(column) < _SEVERAL:
         return events
     elif scales.complete and (not scales.untied(column) or len(set(map(value_of, events))) > len(events) / 2):
