@@ -251,7 +251,6 @@ ORDINAL = _Ordinal(
     spread=_spread,
     probabilities=_probabilities,
     parameters=_Thresholds(("1", "2")),
-    prior_variance=2.5**2,
     link_variance=math.pi**2 / 3,
 )
 """Until a design gives it levels, it has none, and can be defined but not run."""

@@ -4,9 +4,10 @@ The linear predictor has a Gaussian forecast. A response is replaced by its site
 moves this forecast to the same mean and variance. The linear machinery learns from the sites, with σ² fixed at one.
 """
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from semastream_models.estimators.base import Criterion, affordable_sweeps
 from semastream_models.estimators.mixed.blocks import symmetric_basis
@@ -14,12 +15,14 @@ from semastream_models.estimators.mixed.fit import Fit, Optimum, Units, least_sq
 from semastream_models.estimators.mixed.kernel import Moments
 from semastream_models.estimators.mixed.options import GlmmOptions
 from semastream_models.estimators.mixed.rules import limit_step
+from semastream_models.estimators.mixed.single.early import YOUNG, EarlyEvents, shard_owner
 from semastream_models.estimators.mixed.single.generalised_refit import Problem, from_records, from_rows, optimise
 from semastream_models.estimators.mixed.single.kernel import Single
 from semastream_models.estimators.mixed.single.layout import Sums
 from semastream_models.estimators.mixed.single.recent import (
     CONSTANT,
     TOTALS,
+    WEIGHT,
     Y_SQUARES,
     Y_SUM,
     contribute_all_scores,
@@ -38,15 +41,16 @@ from semastream_models.numeric.vectors import unpack
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, INDIVIDUALS, INFORMATION_GROWTH, SEEN, Batch, N, State
+from semastream_models.state.attachment import Attachment
 from semastream_models.state.schedule import UPDATE_GROWTH
-from semastream_models.state.table import learned_slots
+from semastream_models.state.table import Table, learned_slots
 
 # The prior on Φ is worth so many precisely measured individuals.
 _PHI_PRIOR = 1.0
 # An update that widens a slope's standard error by this factor, to so much of η, goes only half of the way.
 _MAX_WIDENING, _WIDE = 1.4, 1.0
-# Up to so many events, an update that moves β by so many standard errors takes this share off the wait for the next.
-_SMALL, _MOVING, _HEAD_START = 20_000, 0.3, 0.75
+# In a young model, an update that moves β by so many standard errors takes this share off the wait for the next.
+_MOVING, _HEAD_START = 0.3, 0.75
 # While a full sweep takes fewer multiplications than this, any move is enough.
 _CHEAP = 2e6
 # Revising a site takes about so many multiplications beyond those on its columns.
@@ -57,17 +61,47 @@ class Generalised(Single):
     refits_from_events = True
 
     def __init__(self, spec: ModelSpec, units: Units) -> None:
-        kept = cast(GlmmOptions, spec.options).recent_events if spec.id_field else 0
-        parameters = likelihood_of(spec).parameters
-        super().__init__(spec, units, extra_labels(parameters), event_labels(spec.design, parameters, kept), kept)
-        self._kernels = kernels_for(self.family)
+        options, parameters = cast(GlmmOptions, spec.options), likelihood_of(spec).parameters
+        kept = options.recent_events if spec.id_field else 0
+        super().__init__(spec, units, extra_labels(parameters), event_labels(spec.design, parameters), kept)
+        self._kernels, self._early = kernels_for(self.family), EarlyEvents(self.layout.event_size)
+        # Whoever lowers `recent_events` wants less stored. With a half-life, the first sites fade anyway.
+        self._keeps_early_events = options.recent_events >= GlmmOptions().recent_events and not self.decay.rate
         self._is_slope = np.array([bool(column) for column in self.design.fixed.products], dtype=np.bool_)
 
+    def attach(self, table: Table) -> dict[str, Attachment]:
+        if not self._keeps_early_events:
+            return {}
+        self._early = cast(EarlyEvents, table.attachments.get("early", self._early))
+        self.work = self.work._replace(early=self._early.log)
+        return {"early": self._early}
+
+    def changed_by_sweeps(self) -> list[NDArray[Any]]:
+        return list(self._early.log)
+
     def run(self, state: State, batch: Batch, row: int) -> int:
-        return self._kernels.run(self.layout, state, batch, row, state.params[self.params["own"]], self.work)
+        end = self._kernels.run(self.layout, state, batch, row, state.params[self.params["own"]], self.work)
+        if self.spec.id_field is None and len(self._early.owners):
+            shards = set(batch.shards[row:end][~np.isnan(batch.y[row:end])].tolist())
+            self._early.own_shards |= shards
+            self._early.changed_shards |= shards
+        return end
 
     def sweep(self, state: State, slots: Ints) -> None:
+        if len(self._early.owners):
+            self._revise_early(state, slots)
         self._kernels.sweep(self.layout, state, slots, self.work)
+
+    def _revise_early(self, state: State, slots: Ints) -> None:
+        """Those of these individuals, or without individuals those of this process's shards."""
+        early, due = self._early, {*slots.tolist(), *map(shard_owner, self._early.own_shards)}
+        early.sort()
+        early.changed_shards |= early.own_shards
+        owners, starts = np.unique(early.owners, return_index=True)
+        for owner, events in zip(owners.tolist(), np.split(early.events, starts[1:]), strict=False):
+            if owner in due:
+                shard = int(state.shard_of[owner]) if owner >= 0 else shard_owner(owner)
+                self._kernels.revise_early(self.layout, state, owner, shard, events.ravel(), self.work)
 
     def sweep_rate(self, state: State) -> float:
         total = self.total(state)
@@ -108,9 +142,11 @@ class Generalised(Single):
 
     def follow_up(self, state: State, before: Fit) -> None:
         """While a small model's estimates are on the move, as in a sorted file, it works harder to keep up."""
-        if self.details and len(slots := self.all_if_few(state)):
+        if len(slots := self.all_if_few(state)) or self._early.own_shards:
             self.converge(state, slots)
-        if (total := self.total(state))[SEEN] < _SMALL:
+        if (total := self.total(state))[SEEN] >= YOUNG:
+            self._early.clear(state)
+        else:
             now = self.current(state.params)
             moving = 0.0 if self._sweep_cost(total) * total[INDIVIDUALS] < _CHEAP else _MOVING
             if ((now.beta - before.beta) ** 2 > moving**2 * now.covariance.diagonal()).any():
@@ -190,12 +226,21 @@ class Generalised(Single):
         if events is not None:
             observed, sites = from_rows(layout, self.family, self.columns(events[0]), *events)
         else:
-            recent = state.records[slots, self.record["events"]]
-            observed, sites = from_records(layout, self.family, grams, sums.extra, recent, state.sums[:, CLOCK].max())
+            kept, individual = self._stored_events(state, slots)
+            clock = state.sums[:, CLOCK].max()
+            observed, sites = from_records(layout, self.family, grams, sums.extra, kept, individual, clock)
         own, ridge = self.estimate(state, cautious=True).own, refit_precision(sums.powers)
         problem = Problem(self.family, observed, sites, own, ridge, self.mean_zz(sums), self.blocks)
         learned = state.records[slots, N].sum() if self.spec.id_field else state.sums[:, N].sum()
         return optimise(problem, self.estimable(sums))._replace(approximated=int(learned) - len(observed.y))
+
+    def _stored_events(self, state: State, slots: Ints) -> tuple[Floats, Ints]:
+        """Those in these records and in the log, each with its record's position."""
+        recent = state.records[slots, self.record["events"]].reshape(-1, self.layout.event_size)
+        events = np.vstack([recent, self._early.events])
+        individual = np.append(np.arange(len(slots)).repeat(self.layout.kept), slots.searchsorted(self._early.owners))
+        held = events[:, WEIGHT] > 0.0
+        return events[held], individual[held]
 
 
 def _halfway(now: Fit, fit: Fit) -> Fit:

@@ -64,16 +64,12 @@ def from_rows(
 
 
 def from_records(
-    layout: KernelLayout, family: Likelihood, grams: Floats, extra: Floats, recent: Floats, clock: float
+    layout: KernelLayout, family: Likelihood, grams: Floats, extra: Floats, kept: Floats, individual: Ints, clock: float
 ) -> tuple[Observations, Sites]:
-    """The recent events, and the sites of all others.
+    """The events that are `kept`, each of some `individual`, and the sites of all others.
 
-    `grams` and `recent` have a row for each record, and `extra` is the records' total. `grams` and `extra` have decayed
-    to `clock`.
+    `grams` has a row for each individual, and `extra` is the records' total. Both have decayed to `clock`.
     """
-    recent = recent.reshape(len(grams), layout.kept, EVIDENCE + family.parameters.evidence + layout.width - 1)
-    individual, position = np.nonzero(recent[:, :, WEIGHT])
-    kept = recent[individual, position]
     columns, share = kept[:, 1 - layout.width :], np.exp(-layout.decay.rate * (clock - kept[:, EVENT_CLOCK]))
     x, z = columns[:, : layout.fixed], columns[:, layout.z]
 

@@ -19,6 +19,7 @@ from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Rows
 from semastream_models.state.arrays import CLOCK, INDIVIDUALS, N, State
 from semastream_models.state.decay import decay_factor
+from semastream_models.state.layout import grid
 from semastream_models.state.table import learned_slots
 
 # Up to so many individuals and events, a pass over all the records takes about a millisecond.
@@ -30,12 +31,12 @@ class Single(Kernel):
     """A kernel that keeps the records of layout.py."""
 
     def __init__(
-        self, spec: ModelSpec, units: Units, extra: Sequence[Hashable], events: Sequence[Hashable] = (), kept: int = 0
+        self, spec: ModelSpec, units: Units, extra: Sequence[Hashable], event: Sequence[Hashable] = (), kept: int = 0
     ) -> None:
-        """`extra` and `events` label those blocks of a record, and the second holds `kept` events."""
+        """`extra` labels that block of a record, and `event` each of the `kept` events in it."""
         super().__init__(spec, units)
         design, parameters = self.design, self.family.parameters
-        self.record, self.sums, self.params = layouts(design, parameters.labels, extra, events)
+        self.record, self.sums, self.params = layouts(design, parameters.labels, extra, grid(range(kept), event))
         self.blocks = design.factors[0].blocks if design.factors else ()
 
         width, one = len(design.joint) + 1, design.joint.products.index(())
@@ -48,6 +49,7 @@ class Single(Kernel):
             one=weights,
             events_at=self.record["gram"].start + weights,
             kept=kept,
+            event_size=len(event),
             z=z.astype(np.uint64),
             z_rows=packed_indices(width)[z].astype(np.uint64),
             watched=self.watched,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semastream_models.estimators.mixed.single.early import Log, empty_log
 from semastream_models.numeric.jit import Floats, Indices, Ints, jit_inline
 from semastream_models.numeric.simd import padded, split
 from semastream_models.numeric.vectors import packed_indices
@@ -80,6 +81,7 @@ class KernelLayout(NamedTuple):
     one: int  # where the packed G holds the sum of the weights
     events_at: int  # where a record holds its number of events, decayed
     kept: int  # how many recent events it holds
+    event_size: int
     z: Indices  # where the columns of Z stand in W
     z_rows: Indices  # where the packed G holds its rows for Z
     watched: Ints
@@ -112,6 +114,7 @@ class Workspace(NamedTuple):
     nodes: Floats  # for a quadrature: a row for each kept event, and one more
     extra: Floats  # what the current event adds to its record's `extra`
     evidence: Floats  # what the latest site says of the family's parameters
+    early: Log  # no scratch space, but only kernels that have a workspace need it
 
 
 def effect_labels(design: Design) -> list[Hashable]:
@@ -162,9 +165,8 @@ def scratch(layout: KernelLayout, evidence: int = 0) -> Workspace:
     pairs = padded(r * (r + 1) // 2)
     vectors = [layout.record_edges[-1], max(wide, pairs) ** 2, wide, wide, narrow, narrow, narrow, pairs]
     extra = np.diff(layout.record_edges)[_RECORD_BODY + Record._fields.index("extra")]
-    return Workspace._make(
-        map(np.zeros, [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5, (layout.kept + 1, NODES), extra, evidence])
-    )
+    shapes = [*vectors, *[(r, wide)] * 2, *[(r, narrow)] * 5, (layout.kept + 1, NODES), extra, evidence]
+    return Workspace._make([*map(np.zeros, shapes), empty_log(1, room=False)])
 
 
 @jit_inline

@@ -6,6 +6,7 @@ can be revised. When a newer event takes its place, the site stays in G as it is
 
 from collections.abc import Hashable
 
+from semastream_models.estimators.mixed.single.early import ERASED
 from semastream_models.estimators.mixed.single.layout import (
     KernelLayout,
     Params,
@@ -17,11 +18,10 @@ from semastream_models.estimators.mixed.single.records import forget
 from semastream_models.families.parameters import Parameters
 from semastream_models.families.quadrature import Site
 from semastream_models.numeric.jit import Floats, batch_kernel, jit, jit_inline, jit_view
-from semastream_models.numeric.vectors import add_outer, add_scaled, copy, times, write_outer
+from semastream_models.numeric.vectors import add_outer, add_scaled, copy, fill, times, write_outer
 from semastream_models.spec.design import Design
 from semastream_models.state.arrays import CLOCK, N, State
 from semastream_models.state.decay import decay_factor, share_in
-from semastream_models.state.layout import grid
 
 # A kept event is these numbers, then its evidence on the family's parameters, then its columns.
 _EVENT = ("y", "weight", "offset", "clock", "precision", "response", "constant")
@@ -36,8 +36,8 @@ def extra_labels(parameters: Parameters) -> list[Hashable]:
     return [*_EXTRA, *range(parameters.totals)]
 
 
-def event_labels(design: Design, parameters: Parameters, kept: int) -> list[Hashable]:
-    return grid(range(kept), [*_EVENT, *range(parameters.evidence), *design.joint.products])
+def event_labels(design: Design, parameters: Parameters) -> list[Hashable]:
+    return [*_EVENT, *range(parameters.evidence), *design.joint.products]
 
 
 @jit_inline
@@ -48,8 +48,7 @@ def filled(layout: KernelLayout, record: Floats) -> int:
 
 @jit_view
 def event_at(layout: KernelLayout, events: Floats, position: int) -> Floats:
-    size = len(events) // layout.kept
-    return events[position * size : (position + 1) * size]
+    return events[position * layout.event_size : (position + 1) * layout.event_size]
 
 
 @jit
@@ -90,6 +89,10 @@ def rescore(layout: KernelLayout, record: Floats, shard_sums: Floats, params: Pa
 
 @jit
 def forget_with_scores(layout: KernelLayout, state: State, slot: int, work: Workspace) -> None:
+    for position in range(work.early.count[0]):
+        if work.early.owners[position] == slot:
+            work.early.owners[position] = ERASED
+            fill(event_at(layout, work.early.events, position), 0.0)
     contribute_scores(layout, state.records[slot], state.sums[state.shard_of[slot]], -1.0)
     forget(layout, state, slot, work)
 
