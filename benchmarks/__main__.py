@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import psutil
 
-from benchmarks import decoding, files, grouping, latency, populations, throughput
+from benchmarks import decoding, files, grouping, latency, lookups, populations, throughput
 from benchmarks.rig import Rig
 from tests.servers.brokers import Brokers
 from tests.servers.kafka import Kafka
@@ -30,6 +30,7 @@ MEASURES = {
     "features": throughput.features,
     "formats": throughput.formats,
     "release": throughput.release,
+    "lookups": lookups.lookups,
     "peer": throughput.peer,
     "workers": throughput.workers,
     "decoding": decoding.measure,

@@ -24,8 +24,9 @@ from semastream.codec import predictions
 from semastream.store import redis_store
 from semastream.store.bulk import write_in_bulk
 from semastream_models import Learner
-from semastream_models.runtime import COUNT, DETAILS, HELD, PREDICTED, warm_up
+from semastream_models.runtime import warm_up
 from semastream_models.simulate import condition
+from semastream_models.state.arrays import COUNT, DETAILS, HELD, PREDICTED
 from tests.servers.redis import Redis
 
 ROOT, BATCH, ROUNDS, INDIVIDUALS = Path(__file__).parents[1], 10_000, 15, 100_000
@@ -116,11 +117,11 @@ def assembler():
     scenario = condition("B")
     learner = Learner(**scenario.model)
     (ids, rows), offsets = learner.rows(scenario.draw(BATCH)), np.arange(BATCH)
-    out, engine = learner.engine.apply(ids, rows).out, learner.engine
+    out = (made := learner.engine.apply(ids, rows)).out
     source = {"topic": "events", "partition": offsets % 8, "offset": offsets}
-    names = list(predictions.columns("m", engine, ids, rows, out, source))
+    names = list(predictions.columns("m", ids, made, source))
     whole, origin = (msgspec.defstruct("Part", own, gc=False) for own in (names, list(source)))
-    short = {f"effect{at}": term for at, term in enumerate(engine.details)}
+    short = {f"effect{at}": term for at, term in enumerate(made.model.details)}
     effects = msgspec.defstruct("Effects", list(short), rename=short, gc=False)
 
     def with_library():
@@ -130,7 +131,7 @@ def assembler():
         return msgspec.json.Encoder().encode_lines(list(map(whole, *columns))).split(b"\n")[:-1]
 
     def own():
-        return predictions.encode("m", engine, ids, rows, out, source)
+        return predictions.encode("m", ids, made, source)
 
     assert list(map(json.loads, own())) == list(map(json.loads, with_library()))
     show(

@@ -1,7 +1,7 @@
 """All that the service may import of the statistics, besides the public library."""
 
 from semastream_models.engine import ranking
-from semastream_models.engine.applier import Applied
+from semastream_models.engine.applied import Applied, Totals
 from semastream_models.engine.engine import Engine
 from semastream_models.engine.replica import CachedReplica, Changes, Records, Replica, batch_room
 from semastream_models.engine.saving import load, save
@@ -26,37 +26,17 @@ from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
 from semastream_models.spec.tally import Tally
 from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_id, to_time
-from semastream_models.state.arrays import (
-    COUNT,
-    DETAILS,
-    DRIFT,
-    HELD,
-    HELD_REASONS,
-    LOWER,
-    POPULATION,
-    PREDICTED,
-    TAIL,
-    UPPER,
-)
+from semastream_models.state.arrays import HELD_REASONS
 from semastream_models.state.layout import FORMAT, Layouts
 from semastream_models.text import alphabetical, as_text, printable, table
 
 __all__ = [
     "BLOCK",
-    "COUNT",
-    "DETAILS",
-    "DRIFT",
     "FORMAT",
-    "HELD",
     "HELD_REASONS",
     "KINDS",
-    "LOWER",
     "MAX_FIXED",
     "MAX_VALUE",
-    "POPULATION",
-    "PREDICTED",
-    "TAIL",
-    "UPPER",
     "Applied",
     "Bytes",
     "CachedReplica",
@@ -86,6 +66,7 @@ __all__ = [
     "Rows",
     "Summary",
     "Tally",
+    "Totals",
     "ValueReason",
     "alphabetical",
     "anova",

@@ -43,8 +43,8 @@ def test_events_become_predictions(name, options):
     decoded = Decoder.of(config).decode([json.dumps(event).encode() for event in events]).events["m"]
 
     engine = Engine(spec)
-    out, rows = engine.apply(decoded.ids, decoded.rows).out[:-1], decoded.rows.take(slice(-1))
-    encoded = predictions.encode("m", engine, decoded.ids[:-1], rows.y, out, {}, None, rows.groups)
+    made = engine.apply(decoded.ids, decoded.rows).take(np.arange(100))
+    out, encoded = made.out, predictions.encode("m", decoded.ids[:-1], made, {})
     assert [json.loads(each)["predicted"] for each in encoded] == out[:, PREDICTED].tolist()
     assert np.isfinite(out[:, PREDICTED]).all()
     assert engine.summary()["n"] == 100 - decoded.ids[:-1].count(decoded.ids[0])

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from semastream.codec.predictions import encode
 from semastream.codec.rendering import Varying, render_rows
 from semastream_models import Learner
-from semastream_models.runtime import DETAILS, HELD
+from semastream_models.runtime import Applied
+from semastream_models.state.arrays import DETAILS, HELD
 
 AWKWARD = 'a,"\\\n%]é' + "x" * 40
 LINEAR = Learner("sema", "y ~ (1 + arm | id)", {"arm": ["first", AWKWARD]}).engine
@@ -25,6 +26,12 @@ rows = st.tuples(
 )
 
 
+def made(engine, out, observed=0.0):
+    rows = engine.spec.blank_rows(len(out))
+    rows.y[:] = np.array(observed, dtype=float)
+    return Applied(engine.estimator, rows, out, rows.is_event, {})
+
+
 @given(st.lists(rows, min_size=1, max_size=5))
 def test_every_field_comes_back_exactly(rows):
     ids, counts, observed, numbers, copies = map(list, zip(*rows, strict=True))
@@ -33,7 +40,7 @@ def test_every_field_comes_back_exactly(rows):
         np.insert(np.column_stack([counts, numbers]), [HELD] * (DETAILS - HELD), 0.0, axis=1),
         [json.dumps(each).encode() for each in copies],
     )
-    encoded = encode("m", LINEAR, ids, np.array(observed, dtype=float), out, source, copied)
+    encoded = encode("m", ids, made(LINEAR, out, observed), source, copied)
     assert list(map(json.loads, encoded)) == [
         {"model": "m", "id": individual, "n": count, "observed": y}
         | dict(zip(("predicted", "lower", "upper", "population", "updated"), own, strict=False))
@@ -46,13 +53,13 @@ def test_every_field_comes_back_exactly(rows):
 
 def test_membership_lists_only_the_classes_in_use():
     out = np.array([[0.0] * DETAILS + [1.0, math.nan, math.nan], [0.0] * DETAILS + [0.5, 0.25, 0.25]])
-    replies = list(map(json.loads, encode("m", MIXTURE, None, np.zeros(2), out, {})))
+    replies = list(map(json.loads, encode("m", None, made(MIXTURE, out), {})))
     assert [(each["id"], each["membership"]) for each in replies] == [(None, [1]), (None, [0.5, 0.25, 0.25])]
 
 
 @pytest.mark.parametrize("model", [LINEAR, MIXTURE])
 def test_no_rows_give_no_predictions(model):
-    assert encode("m", model, [], np.zeros(0), np.zeros((0, DETAILS + len(model.details))), {"topic": []}, []) == []
+    assert encode("m", [], made(model, np.zeros((0, DETAILS + len(model.estimator.details)))), {"topic": []}, []) == []
 
 
 def test_a_short_column_is_refused():

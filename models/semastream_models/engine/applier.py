@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 
+from semastream_models.engine.applied import Applied
 from semastream_models.engine.correction.stage import Correction
 from semastream_models.engine.expiry import Expiry
 from semastream_models.engine.forgetting import ForgetLog, partial_forgets
@@ -17,7 +16,7 @@ from semastream_models.engine.scores.stage import Scores
 from semastream_models.engine.stage import Predicted, Stage
 from semastream_models.engine.traits import TraitMemory
 from semastream_models.errors import ModelError
-from semastream_models.numeric.jit import Flags, Floats, Ints
+from semastream_models.numeric.jit import Floats, Ints
 from semastream_models.spec.ids import fits, join_level, split_level
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.rows import Operation, Rows
@@ -25,27 +24,6 @@ from semastream_models.state.arrays import FREE, HELD, PREDICTED, TAIL, UPDATED,
 
 STAGES: list[type[Stage]] = [Correction, Scores]
 """In the order in which they run and are stored."""
-
-
-class Applied(NamedTuple):
-    """What became of a batch."""
-
-    out: Floats
-    """The array of predictions, with a row for each row. Only those that are `predicted` mean anything."""
-    predicted: Flags
-    faults: dict[int, str]
-    """By row, why an event could not be predicted. It has changed nothing."""
-    rows: Rows
-    """With the remembered traits filled in. A row that is older than its individual's forget has become a question."""
-
-    @staticmethod
-    def concatenate(parts: Sequence["Applied"]) -> "Applied":
-        if len(parts) == 1:
-            return parts[0]
-        outs, predicted, faults, rows = zip(*parts, strict=True)
-        starts = accumulate(map(len, outs), initial=0)
-        by_row = {start + row: fault for start, own in zip(starts, faults, strict=False) for row, fault in own.items()}
-        return Applied(np.concatenate(outs), np.concatenate(predicted), by_row, Rows.concatenate(rows))
 
 
 class Applier(Runner):
@@ -59,7 +37,6 @@ class Applier(Runner):
         self, spec: ModelSpec, shards: int = 1, capacity: int = 1024, source: RecordSource | None = None
     ) -> None:
         super().__init__(spec, shards, capacity, source)
-        self.details, self.details_key = self.estimator.details, self.estimator.details_key
         self._guard = Guard(self)
         self._held = self.table.attachments["held"] = self._guard.store
         self.traits = None if spec.traits is None else TraitMemory(spec.traits, self.table)
@@ -81,7 +58,7 @@ class Applier(Runner):
     ) -> Applied:
         """Do what each row's operation says. How the rows are cut into batches makes no difference.
 
-        For the rows that are LATE, `served` has the columns PREDICTED to POPULATION that they got earlier.
+        For the rows that are LATE, `served` has the leading columns of the predictions that they got earlier.
         """
         events = EventBatch(ids, rows, self._shards_of(ids, len(rows.y)) if shards is None else shards, sources)
         partial, retiring = partial_forgets(self.spec, ids, rows), rows.operation == Operation.RETIRE
@@ -123,7 +100,7 @@ class Applier(Runner):
             self._retire(slots[retiring], rows.time[retiring])
         if self.source is None:
             self.tidy(slots)
-        return Applied(out, predicted, faults, rows)
+        return Applied(self.estimator, rows, out, predicted, faults)
 
     def _learn(self, events: EventBatch, slots: Ints, served: Floats | None) -> Floats:
         """Run events and forgets through the estimator, and then each run of events through the stages."""
@@ -135,7 +112,7 @@ class Applier(Runner):
                 numbers, consumed = self.table.stages[stage.name], out[run]
                 if served is not None:
                     consumed, late = consumed.copy(), rows.operation[run] == Operation.LATE
-                    consumed[late, PREDICTED:UPDATED] = served[run][late]
+                    consumed[late, PREDICTED:UPDATED] = served[run][late, PREDICTED:UPDATED]
                 stage.apply(self.table.state_of(numbers), Predicted._make([*columns, out[run], consumed]))
                 numbers.records[slots[end : end + 1]] = 0.0
             start = end + 1

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.engine.applier import Applied, Applier
+from semastream_models.engine.applied import Applied
+from semastream_models.engine.applier import Applier
 from semastream_models.engine.holding.listing import describe_event
 from semastream_models.engine.scores.stage import report_scores
 from semastream_models.engine.stage import Stage

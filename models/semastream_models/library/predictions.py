@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from semastream_models.engine.applier import Applied
+from semastream_models.engine.applied import Applied
 from semastream_models.engine.engine import Engine
 from semastream_models.library.data import Frame
 from semastream_models.numeric.jit import Flags, Floats, Ints
@@ -86,11 +86,13 @@ def collect(model: Engine, frame: Frame, kept: Ints, levels: NDArray[np.object_]
     out = np.full((frame.size, applied.out.shape[1]), np.nan)
     out[:, [COUNT, HELD]] = 0.0
     out[kept[applied.predicted]] = applied.out[applied.predicted]
-    details, others = np.hsplit(out[:, DETAILS:], [len(model.details)])
+    details, others = np.hsplit(out[:, DETAILS:], [len(applied.model.details)])
 
     made = Predictions._make([out[:, COUNT].astype(np.int64), *out[:, PREDICTED : UPDATED + 1].T, details])
     made.held, made.skipped = np.array(["", *HELD_REASONS])[out[:, HELD].astype(np.int64)], np.isnan(made.predicted)
-    after = {f"{model.details_key}.{name}": own for name, own in zip(model.details, details.T, strict=True)}
+    after = {
+        f"{applied.model.details_key}.{name}": own for name, own in zip(applied.model.details, details.T, strict=True)
+    }
     columns = iter(others.T)
     for factor, own in zip(model.spec.design.factors[1:], levels.T[1:], strict=True):
         named = {"level": own, "n": np.nan_to_num(next(columns)).astype(np.int64)}

@@ -19,7 +19,7 @@ from semastream.replay.outcomes import Outcomes
 from semastream.replay.prediction_files import Predicted
 from semastream.replay.replay import Replay
 from semastream_models import ModelError
-from semastream_models.runtime import HELD, PREDICTED, Comparison, Summary
+from semastream_models.runtime import Comparison, Summary
 
 Pair = tuple[str, str]
 
@@ -55,9 +55,11 @@ def compare_on_file(job: Job, outcomes: Mapping[str, Outcomes], names: Pair, rep
 
     def take(parts: Sequence[Predicted]) -> None:
         for part in parts:
-            scored = np.flatnonzero(~np.isnan(part.events.rows.y) & (part.out[:, HELD] == 0))
+            scored = np.flatnonzero(part.made.scorable)
             events = part.events.take(scored)
-            comparison.add(part.model, events.positions, events.ids, events.rows.y, part.out[scored, PREDICTED])
+            comparison.add(
+                part.model, events.positions, events.ids, events.rows.y, part.made.field("predicted")[scored]
+            )
 
     Replay(job, outcomes=outcomes).run(report, take)
     return comparison.result()

@@ -165,8 +165,8 @@ class Publisher:
             metrics.covered.labels(name).inc(score.covered)
         if result.requests is not None:
             metrics.requests.labels(name).inc(len(result.requests.topics))
-        for code, count in result.held.items():
-            metrics.held.labels(name, HELD_REASONS[code - 1]).inc(count)
+        for reason, count in result.held.items():
+            metrics.held.labels(name, reason).inc(count)
         for field, count in result.defaulted.items():
             metrics.substituted.labels(name, field, "default").inc(count)
         for timestamp in result.timestamps:

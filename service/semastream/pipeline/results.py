@@ -1,6 +1,5 @@
 """From a run of packets to the messages that go out for it, each of which fits its topic."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -15,10 +14,9 @@ from semastream.codec.packets import Extras, Unpacked, unpack
 from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline.arrivals import Arrival
 from semastream.pipeline.dead_letters import Origin
-from semastream_models.runtime import HELD, POPULATION, PREDICTED, Engine, Floats, Ints, Operation, ValueReason, select
+from semastream_models.runtime import Applied, Engine, Floats, Ints, Operation, Totals, ValueReason, select
 
 _DROPPED = b'{"passthrough_dropped":true}'
-_SERVED = slice(PREDICTED, POPULATION + 1)
 _UNOBSERVED = b',"observed":null'
 
 
@@ -46,9 +44,9 @@ class Result:
     rejected: list[RejectedEvent] = field(default_factory=list)
     without_passthrough: list[Origin] = field(default_factory=list)
     forgets: int = 0
-    held: Mapping[int, int] = field(default_factory=dict)
-    """How many events were held, by their code in the column HELD."""
-    score: predictions.Score = field(default_factory=predictions.Score)
+    held: Mapping[str, int] = field(default_factory=dict)
+    """How many events were held, by reason."""
+    score: Totals = field(default_factory=Totals)
     defaulted: Mapping[str, int] = field(default_factory=dict)
     """How often each remembered field's default was used."""
     believed: Mapping[tuple[str, str], int] = field(default_factory=dict)
@@ -90,30 +88,29 @@ class Run:
             if self._fresh[row]:
                 self._refuse(result, row, ValueReason.MISSING_FIELD, fault)
         due = np.flatnonzero(self._fresh & applied.predicted)
-        due, out = self._score(result, due) if result.scored else self._predict(result, due, limits)
+        made = self._score(result, due) if result.scored else self._predict(result, due, limits)
         if limits.needs_key:
             result.keys = [key or self._model for key in result.keys or [None] * len(result.values)]
         result.forgets = int(np.count_nonzero(self._fresh & events.rows.forget))
-        result.held = Counter(out[np.flatnonzero(out[:, HELD]), HELD].astype(np.int64).tolist())
-        result.score = predictions.Score.of(events.rows.y[due], out, engine.spec.family)
+        result.held, result.score = made.held_counts(), made.totals()
         return result
 
     def _refuse(self, result: Result, row: int, reason: StrEnum, detail: str) -> None:
         rejection = Rejection(row, reason, detail, models=(self._model,))
         result.rejected.append(RejectedEvent(self._origin_of(row), int(self._shards[row]), rejection))
 
-    def _score(self, result: Result, due: Ints) -> tuple[Ints, Floats]:
-        """Publish the served predictions again, with their responses. Returns their rows, and those of the output."""
+    def _score(self, result: Result, due: Ints) -> Applied:
+        """Publish the served predictions again, with their responses."""
         events, (_, served, messages) = self._events, self._events.extras
         assert served is not None
         due = due[self._applied.rows.operation[due] != Operation.ASK]  # their individuals were forgotten meanwhile
-        out = self._applied.out[due]
-        out[:, _SERVED] = served[due]
+        made = self._applied.take(due)
+        made.served[:] = served[due]
         result.keys = events.ids and select(events.ids, due)
-        result.values = _with_responses(select(messages or [], due), events.rows.y[due], predictions.held_reasons(out))
-        return due, out
+        result.values = _with_responses(select(messages or [], due), made.rows.y, made.held_reasons())
+        return made
 
-    def _predict(self, result: Result, due: Ints, limits: TopicLimits) -> tuple[Ints, Floats]:
+    def _predict(self, result: Result, due: Ints, limits: TopicLimits) -> Applied:
         """The same for new predictions."""
         events = self._events
         keys, values = self._encode(due, events.passthrough)
@@ -136,11 +133,7 @@ class Run:
         result.timestamps = [each.packet.timestamp for each in self._arrivals if each.fresh and each.packet.timestamp]
         if events.matches:
             result.requests = self._frozen(events.matches, due, values)
-        return due, self._out(due)
-
-    def _out(self, rows: Ints) -> Floats:
-        out = self._applied.out
-        return out if len(rows) == len(out) else out[rows]
+        return self._applied.take(due)
 
     def _encode(self, rows: Ints, copies: list[bytes] | None) -> tuple[list[Any] | None, list[bytes]]:
         """The keys and values of some rows' predictions."""
@@ -152,22 +145,14 @@ class Run:
         if ids and not all(ids):
             ids = [each or None for each in ids]  # an anonymous request
         source: predictions.Source = {"topic": events.topics, "partition": events.partitions, "offset": events.offsets}
-        return ids, predictions.encode(
-            self._model,
-            self._engine,
-            ids,
-            events.rows,
-            self._out(rows),
-            source,
-            events.passthrough,
-            version=self._version,
-        )
+        made = self._applied.take(rows)
+        return ids, predictions.encode(self._model, ids, made, source, events.passthrough, self._version)
 
     def _frozen(self, matches: Sequence[str], due: Ints, values: list[bytes]) -> Unpacked | None:
         if not len(waiting := np.flatnonzero(list(map(bool, select(matches, due))))):
             return None
         rows, complete = due[waiting], self._applied.rows._replace(timestamp=self._events.rows.timestamp)
-        extras = Extras(served=self._applied.out[rows, _SERVED], messages=select(values, waiting))
+        extras = Extras(served=self._applied.served[rows], messages=select(values, waiting))
         return self._events._replace(rows=complete, passthrough=None).take(rows)._replace(extras=extras)
 
 

@@ -11,7 +11,7 @@ from semastream.codec.events.decoded import Events
 from semastream.config import KafkaConfig, ModelConfig
 from semastream.errors import FatalError
 from semastream.files.job import Job
-from semastream_models.runtime import HELD, PREDICTED, Engine
+from semastream_models.runtime import Engine
 
 _ADVICE = "# The first level of a factor is its reference. Levels can be appended later, but not reordered.\n"
 _FEWEST, _SAMPLE = 100, 50_000
@@ -78,11 +78,11 @@ def _try(job: Job) -> _Trial | None:
         return None
     engines = [Engine(each.spec) for each in (model, drifting)]
     both, y = [engine.apply(events.ids, events.rows) for engine in engines], events.rows.y
-    scored = np.all([~np.isnan(y), *(each.predicted & (each.out[:, HELD] == 0) for each in both)], axis=0)
+    scored = np.all([each.scorable for each in both], axis=0)
     scored[: len(y) // 10] = False
     if not scored.any():
         return None
-    family, predicted = model.spec.family, [each.out[scored, PREDICTED] for each in both]
+    family, predicted = model.spec.family, [each.field("predicted")[scored] for each in both]
     if family.domain.trials:
         errors, measure = [np.mean(family.loss(y[scored], each)) for each in predicted], "log loss"
     else:

@@ -13,16 +13,15 @@ from semastream.codec.events.decoded import Events
 from semastream.config import ModelConfig
 from semastream.files.outputs import flatten, passthrough_columns, stack
 from semastream.files.writing import Table, format_of, open_output, table_writer, write_lines
-from semastream_models.runtime import Engine, Floats, Ints, select
+from semastream_models.runtime import Applied, Ints, select
 
 
 class Predicted(NamedTuple):
     """One model's predictions for a chunk."""
 
     model: str
-    engine: Engine
     events: Events
-    out: Floats
+    made: Applied
     source: predictions.Source
 
 
@@ -47,9 +46,9 @@ def _file_order(parts: Sequence[Predicted]) -> Ints:
 def _write_messages(file: BinaryIO, parts: Sequence[Predicted]) -> None:
     messages = [
         message
-        for name, engine, events, out, source in parts
-        if len(out)
-        for message in predictions.encode(name, engine, events.ids, events.rows, out, source, events.passthrough)
+        for name, events, made, source in parts
+        if len(events.positions)
+        for message in predictions.encode(name, events.ids, made, source, events.passthrough)
     ]
     write_lines(file, select(messages, _file_order(parts)))
 
@@ -61,7 +60,7 @@ def _write_table(write: Callable[[Table], None], models: Mapping[str, ModelConfi
 
 
 def _table(part: Predicted, passthrough: Sequence[str]) -> Table:
-    name, engine, events, out, source = part
-    fields = predictions.columns(name, engine, events.ids, events.rows, out, source)
+    name, events, made, source = part
+    fields = predictions.columns(name, events.ids, made, source)
     copies = passthrough_columns(passthrough, events.passthrough or ())
-    return flatten(fields | {"held": predictions.held_reasons(out)} | copies, len(out))
+    return flatten(fields | {"held": made.held_reasons()} | copies, len(events.positions))

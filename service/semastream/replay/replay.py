@@ -15,14 +15,11 @@ from semastream.files.survey import Report
 from semastream.replay.outcomes import Outcomes, Step, Waiting
 from semastream.replay.prediction_files import Predicted, PredictionWriter
 from semastream_models.runtime import (
-    HELD,
-    POPULATION,
-    PREDICTED,
     Applied,
     Engine,
     Operation,
-    Rows,
     Summary,
+    Totals,
     ValueReason,
 )
 
@@ -33,7 +30,7 @@ class TracePoint(NamedTuple):
     """A model's summary at some point of the file, with its score since the point before."""
 
     summary: Summary
-    score: predictions.Score
+    score: Totals
 
 
 class Replay:
@@ -91,7 +88,7 @@ class Replay:
             events.ids,
             events.rows,
             sources=lambda row: {"file": source.path.name, source.position: int(events.positions[row])},
-            served=None if served is None else served[:, PREDICTED : POPULATION + 1],
+            served=served,
         )
         self._job.rejected.add(
             RejectedRow(int(events.positions[row]), ValueReason.MISSING_FIELD, fault, (name,))
@@ -102,22 +99,18 @@ class Replay:
             self._waiting[name].keep(events._replace(rows=applied.rows), applied.out, np.flatnonzero(applied.predicted))
             self._job.has_responses |= not np.isnan(events.rows.y).all()
         if self._tracing and len(events.positions):
-            score = predictions.Score.of(applied.rows.y, applied.out, engine.spec.family)
-            self.traces[name].append(TracePoint(engine.summary(), score))
+            self.traces[name].append(TracePoint(engine.summary(), applied.totals()))
         return applied
 
     def _predicted(self, name: str, step: Step, applied: Applied) -> Predicted:
-        due, out, source = applied.predicted, applied.out, self._job.source
+        due, source = applied.predicted, self._job.source
         if name in self._waiting:
             due = due & ~np.isnan(applied.rows.y)
         if step.served is not None:
-            out = np.where((step.events.rows.operation == Operation.LATE)[:, None], step.served, out)
-            out[:, HELD] = applied.out[:, HELD]
+            applied = applied.as_served(step.served, step.events.rows.operation == Operation.LATE)
         events = step.events.take(np.flatnonzero(due))
         where: predictions.Source = {"file": source.path.name, source.position: events.positions}
-        return Predicted(name, self.engines[name], events, out[due], where)
+        return Predicted(name, events, applied.take(np.flatnonzero(due)), where)
 
     def _no_events(self, name: str) -> Events:
-        design = self.engines[name].spec.design
-        rows = Rows.blank(0, len(design.variables), len(design.factors[1:]))
-        return Events(np.zeros(0, np.int64), [], rows, [], [])
+        return Events(np.zeros(0, np.int64), [], self.engines[name].spec.blank_rows(0), [], [])

@@ -14,7 +14,7 @@ from semastream.config import Config
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
 from semastream.web.questions import Questions, RefusedError, is_list
-from semastream_models.runtime import Floats, Summary, ValueReason, ranking
+from semastream_models.runtime import Applied, Summary, ValueReason, ranking
 
 _STALENESS = 0.1  # small beside the time between snapshots, and many calls share the cost of catching up
 
@@ -63,11 +63,9 @@ class Lookups:
         if (events := self._questions[name].events(body)) is None:
             return []
         with self._open(name, _STALENESS) as stored:
-            out, rows, age = _predicted(stored, events), events.rows, _staleness(stored)
+            made, age = _predicted(stored, events), _staleness(stored)
             ids: Any = events.ids and [each or None for each in events.ids]
-            encoded = predictions.encode(
-                name, stored.engine, ids, rows, out, {}, events.passthrough, version=self._version
-            )
+            encoded = predictions.encode(name, ids, made, {}, events.passthrough, self._version)
         answers = [msgspec.json.decode(each, type=dict[str, msgspec.Raw]) | age for each in encoded]
         return answers if is_list(body) else answers[0]
 
@@ -77,7 +75,7 @@ class Lookups:
         with self._open(name, _STALENESS) as stored:
             columns = {}
             if candidates is not None:
-                out = _predicted(stored, candidates)
+                out = _predicted(stored, candidates).out
                 columns = ranking.rank(stored.engine, candidates.ids, candidates.rows, out, values, policy)
             age = _staleness(stored)
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
@@ -105,13 +103,13 @@ class Lookups:
                 raise
 
 
-def _predicted(stored: SnapshotReader, events: Events) -> Floats:
+def _predicted(stored: SnapshotReader, events: Events) -> Applied:
     stored.load([each for each in dict.fromkeys(events.ids or ()) if each])
     applied = stored.engine.predict(events.ids, events.rows)
     for index, fault in applied.faults.items():
         field = next((name for name in stored.engine.spec.options.remember if repr(name) in fault), None)
         raise RefusedError(ValueReason.MISSING_FIELD, fault, field, index)
-    return applied.out
+    return applied
 
 
 def _staleness(stored: SnapshotReader) -> Summary:
