@@ -3,6 +3,7 @@
 import subprocess
 import time
 from contextlib import closing
+from itertools import islice
 
 import numpy as np
 
@@ -57,9 +58,15 @@ def families(rig):
 
 
 def drift(rig):
+    def record_bytes(deployment):
+        key = rig.redis.keys(f"{deployment.name}:{{*")[0]
+        return np.median([len(value) for _, value in islice(rig.redis.hscan_iter(key), 100)])
+
     topic = rig.topic(EVENTS, INDIVIDUALS, workload.timed)
     for name, model, least in (("`y ~ x + (1 \\| id)`", workload.NARROW, 0.7), ("`sema`", SEMA, 1 / 3)):
-        still, drifting = (rig.service(model | each, topic)[0] for each in ({}, workload.DRIFT))
+        still = rig.service(model, topic)[0]
+        drifting, size = rig.service(model | workload.DRIFT, topic, after=record_bytes)
+        yield Figure(f"{name} with drift, bytes of a record", size, most=1000 if model is workload.NARROW else None)
         yield Figure(f"{name} with drift / without", drifting.rate() / still.rate(), least=least)
     later = drifting.rate(50_000, 100_000) / drifting.rate(500_000)
     yield Figure("With drift, time per event, ten times the events", later, most=1.2)
