@@ -13,20 +13,17 @@ from semastream.cli.console import complain, show_fits, show_models, show_reject
 from semastream.errors import FatalError
 
 
+@options.with_flags
 def demo(
     file: Annotated[Path | None, typer.Argument(help=f"{options.FORMATS} Without one, two simulated streams.")] = None,
     formula: options.OptionalFormulaText = None,
     config: options.OptionalConfigPath = None,
-    kind: options.Kind = "sema",
-    id_field: options.IdField = None,
-    weights: options.Weights = None,
-    time_zone: options.TimeZone = None,
+    *,
+    model: options.ModelFlags,
     events: Annotated[int, typer.Option(min=2, help="How many events to simulate.")] = 200_000,
     seed: options.Seed = 0,
     refit: options.Refit = None,
-    encoding: options.Encoding = None,
-    decimal: options.DecimalMark = None,
-    dates: options.Dates = None,
+    notation: options.FileFlags,
     as_json: options.AsJson = False,
 ) -> None:
     """Run the real service on embedded brokers, on simulated streams or on a file."""
@@ -39,9 +36,8 @@ def demo(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     job, watched = None, sys.stderr.isatty()
     if file is not None:
-        settings = options.settings_from(config, formula, kind, id_field, weights=weights, time_zone=time_zone)
         with activity("Surveying") as doing:
-            job = Job.open(file, settings, doing.stage("Surveying"), encoding=encoding, decimal=decimal, dates=dates)
+            job = Job.open(file, model.settings(config, formula), doing.stage("Surveying"), **notation._asdict())
             events = job.check_rows(doing.stage("Checking"))
         show_rejected(job)
         job.require_usable_rows()

@@ -15,7 +15,7 @@ from semastream.demo.view import View
 from semastream.files.job import Job
 from semastream.files.writing import as_payloads
 from semastream_models.runtime import Summary
-from semastream_models.simulate import Scenario, mixture, smart_scale
+from semastream_models.simulate import Scenario, drifting_weights, mixture
 
 _FRAME = 0.25
 
@@ -33,7 +33,10 @@ def file_stream(job: Job, rows: int) -> Stream:
 
 
 def simulated_stream(events: int, seed: int, *, watched: bool) -> Stream:
-    scenarios = {"weight": smart_scale(seed=seed), "clicks": mixture(individuals=5000, seed=seed)}
+    scenarios = {
+        "weight": drifting_weights(individuals=2000, seed=seed),
+        "clicks": mixture(individuals=5000, seed=seed),
+    }
     config = validate({"models": {name: each.model | {"when": {"type": name}} for name, each in scenarios.items()}})
     truths = {name: each.truth for name, each in scenarios.items()}
     return Stream(config, _interleaved(scenarios, events, watched=watched), events, truths)

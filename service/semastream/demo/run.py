@@ -1,4 +1,4 @@
-"""Feeding a worker, and reading its predictions back as any consumer would."""
+"""Feeding a worker, and counting its predictions as any consumer would."""
 
 import time
 from collections import deque
@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from semastream.admin.sending import send_batch
 from semastream.codec.events.decoder import Decoder
@@ -22,13 +21,6 @@ _WINDOW_BYTES = 2_500_000
 _PATIENCE = 60.0
 
 
-class Reply(msgspec.Struct):
-    model: str
-    observed: float | None
-    predicted: float
-    population: float
-
-
 class _UnderWay(NamedTuple):
     events: int
     answers: int
@@ -41,10 +33,8 @@ class Run:
         self.config = config
         self.worker = Worker(config)
         self.sent = self.predictions = self.rejected = 0
-        self.recent: dict[str, deque[Reply]] = {name: deque(maxlen=2000) for name in config.models}
         self._under_way: deque[_UnderWay] = deque()
         self._expected = 0
-        self._decode = msgspec.json.Decoder(Reply).decode
         designs = [model.spec.design for model in config.models.values()]
         self._reply_bytes = sum(
             400 + 8 * len(each.variables) + sum(len(name) + 30 for name in each.random.names) for each in designs
@@ -77,7 +67,7 @@ class Run:
             size = max(_WINDOW_BYTES // 4 // each, 1)
             for payloads in (batch[start : start + size] for start in range(0, len(batch), size)):
                 decoded = decoder.decode(payloads)
-                send_batch(sender, self.config.kafka.input_topic, payloads, decoded)
+                send_batch(sender, self.config.kafka.input_topics[0], payloads, decoded)
                 sender.finish()
                 self.sent += len(payloads)
                 self._expected += len(decoded.rejections) + sum(
@@ -93,7 +83,8 @@ class Run:
         while timeout == 0.0 or not done():
             for message in self._reader.consume(10_000, timeout):
                 if message.error() is None:
-                    self._take(message)
+                    dead = message.topic() == self.config.kafka.dead_letter_topic
+                    self.rejected, self.predictions = self.rejected + dead, self.predictions + (not dead)
             routed = self.worker.metrics.registry.get_sample_value("semastream_events_total") or 0
             answers = self.predictions + self.rejected
             while self._under_way and self._under_way[0].events <= routed and self._under_way[0].answers <= answers:
@@ -103,11 +94,3 @@ class Run:
                 raise FatalError(f"the demo stalled after {answers} of {self._expected} answers")
             show()
             timeout = 0.01
-
-    def _take(self, message: Message) -> None:
-        if message.topic() == self.config.kafka.dead_letter_topic:
-            self.rejected += 1
-        else:
-            reply = self._decode(message.value() or b"")
-            self.predictions += 1
-            self.recent[reply.model].append(reply)

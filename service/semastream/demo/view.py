@@ -2,9 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-import numpy as np
 from rich.columns import Columns
 from rich.console import Group, RenderableType
 from rich.panel import Panel
@@ -12,11 +11,12 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from semastream.demo.run import Reply, Run
+from semastream.demo.run import Run
 from semastream.replay.readings import readings
-from semastream_models.runtime import Family, Summary
+from semastream_models.runtime import Summary
 
-_ROWS = {"coefficient": 6, "variance": 3, "class_share": 3}
+_ROWS = {"coefficient": 6, "variance": 3, "drift_time_scale": 1, "class_share": 3}
+_PREDICTORS = {"error": "this model", "moving_average": "moving average", "population": "population"}
 
 
 class View:
@@ -30,14 +30,12 @@ class View:
         (then, before), (now, count) = self._history[0], self._history[-1]
         status = f"{run.sent:,} events in   {count:,} predictions out   {run.rejected:,} rejected   "
         pace = f"{(count - before) / max(now - then, 0.1):,.0f} predictions/s" if count else "starting the worker"
-        panels = [
-            self._panel(name, summary(), spec.family) for name, (spec, summary) in run.worker.updater.summaries.items()
-        ]
+        panels = [self._panel(name, summary()) for name, (_, summary) in run.worker.updater.summaries.items()]
         return Group(
             Text.assemble(status, (pace, "bold")), ProgressBar(self._total, run.sent, width=78), Text(), Columns(panels)
         )
 
-    def _panel(self, name: str, summary: Summary, family: Family) -> Panel:
+    def _panel(self, name: str, summary: Summary) -> Panel:
         truth = {
             (each.gauge, each.labels): each.value for each in readings(_aligned(self._truths.get(name, {}), summary))
         }
@@ -50,21 +48,8 @@ class View:
             for _, labels, value in own[: most - 1] + own[most - 1 :][-1:]:
                 true = [_figure(truth.get((gauge, labels)))] if truth else []
                 table.add_row(Text(_label(gauge, labels)), Text(_figure(value), "cyan"), *true)
-        scored = [reply for reply in self._run.recent[name] if reply.observed is not None]
-        errors = Table.grid(padding=(0, 1))
-        if scored:
-            own_error, population = (_error(scored, field, family) for field in ("predicted", "population"))
-            for label, error in (("individual", own_error), ("population", population)):
-                errors.add_row(
-                    label,
-                    ProgressBar(
-                        max(own_error, population), error, width=14, finished_style="red", complete_style="green"
-                    ),
-                    _figure(error),
-                )
-        caption = f"\n{family.loss_name}, last {len(scored):,} events"
         title = Text(f"{name} ({summary['kind']}, {summary['individuals']:,} individuals)")
-        return Panel(Group(table, Text(caption, "dim"), errors), title=title, expand=False)
+        return Panel(Group(table, _errors(summary["scores"])), title=title, expand=False)
 
 
 def _aligned(truth: Summary, summary: Summary) -> Summary:
@@ -80,6 +65,8 @@ def _aligned(truth: Summary, summary: Summary) -> Summary:
 def _label(gauge: str, labels: tuple[str, ...]) -> str:
     if gauge == "coefficient":
         return labels[1] if labels[0] == "all" else f"class {labels[0]} {labels[1]}"
+    if gauge == "drift_time_scale":
+        return "drift's time scale"
     return f"variance {labels[0]}" if gauge == "variance" else f"class {labels[0]} weight"
 
 
@@ -87,6 +74,10 @@ def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.3f}" if 0.01 <= abs(value) < 1e5 else f"{value:.2g}"
 
 
-def _error(replies: Sequence[Reply], field: str, family: Family) -> float:
-    observed, predicted = np.array([(reply.observed, getattr(reply, field)) for reply in replies]).T
-    return float(family.loss(observed, predicted).mean())
+def _errors(scores: Summary) -> RenderableType:
+    """The model's beside those of the simple rules."""
+    errors = {label: scores[key] for key, label in _PREDICTORS.items() if scores[key] is not None}
+    table = Table.grid(padding=(0, 1))
+    for label, error in errors.items():
+        table.add_row(label, ProgressBar(max(errors.values()), error, width=14, complete_style="green"), _figure(error))
+    return Group(Text(f"\n{scores['measure']}, last {scores['n']:,} events", "dim"), table)
