@@ -2,7 +2,10 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
     from semastream.files.writing import Table
     from semastream_models.simulate import Scenario
 
+Writer = Callable[["Table"], object]
+
 
 def simulate(
     design: Annotated[
@@ -30,6 +35,9 @@ def simulate(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A .csv, .tsv or .jsonl file, also with .gz, or .parquet.")
     ] = None,
+    outcomes: Annotated[
+        Path | None, typer.Option(help="For shop: write the clicks to this file, apart from their impressions.")
+    ] = None,
     config: Annotated[Path | None, typer.Option("--config", "-c", help="Send to this config's input topic.")] = None,
     rate: Annotated[
         float | None, typer.Option(min=0.001, help="Events per second. By default, as fast as possible.")
@@ -39,15 +47,22 @@ def simulate(
     import tomli_w
 
     from semastream_models.simulate import SCENARIOS
+    from semastream_models.simulate.shop import LateScenario
 
     if design not in SCENARIOS:
         raise FatalError(f"unknown design {design!r}: choose from {', '.join(SCENARIOS)}")
-    if output is not None and config is not None:
+    if config is not None and (output or outcomes):
         raise FatalError("give either --output or -c CONFIG")
     scenario = SCENARIOS[design](seed=seed, **({"individuals": individuals} if individuals else {}))
-    complain(tomli_w.dumps({"models": {design: scenario.model}}))
-    batches = _paced(scenario, events, rate)
-    _write(batches, output) if config is None else _send(batches, config)
+    late = scenario if isinstance(scenario, LateScenario) and (outcomes or config) else None
+    if outcomes and not late:
+        raise FatalError(f"the responses of {design} come with its events: --outcomes is for shop")
+    complain(tomli_w.dumps({"models": {design: scenario.model | ({"outcome": late.outcome} if late else {})}}))
+    with ExitStack() as stack:
+        writers = _senders(config, late=bool(late)) if config else [_writer(each, stack) for each in (output, outcomes)]
+        for batch in _paced(scenario, events, rate):
+            for write, table in zip(writers, late.split(batch) if late else [batch], strict=False):
+                write(table)
 
 
 def _paced(scenario: "Scenario", events: int, rate: float | None) -> Iterator["Table"]:
@@ -61,25 +76,26 @@ def _paced(scenario: "Scenario", events: int, rate: float | None) -> Iterator["T
             doing.share = (done + count) / events
 
 
-def _write(batches: Iterable["Table"], output: Path | None) -> None:
+def _writer(path: Path | None, stack: ExitStack) -> Writer:
     from semastream.files.writing import as_payloads, table_writer, write_lines
 
-    if output is None:
-        for table in batches:
-            write_lines(sys.stdout.buffer, as_payloads(table))
-        return
-    with table_writer(output) as write:
-        for table in batches:
-            write(table)
+    if path is None:
+        return lambda table: write_lines(sys.stdout.buffer, as_payloads(table))
+    return stack.enter_context(table_writer(path))
 
 
-def _send(batches: Iterable["Table"], config: Path) -> None:
+def _senders(config: Path, *, late: bool) -> list[Writer]:
+    """To the input topic, and to the topic of the outcomes."""
     from semastream.admin.sending import input_sender
     from semastream.files.writing import as_payloads
 
     loaded = options.load(config)
+    if late and not loaded.joins:
+        raise FatalError(f"no model in {config} has an `outcome` table, so the outcomes have no topic")
     sender = input_sender(loaded)
-    for table in batches:
-        for payload in as_payloads(table):
-            sender.send(loaded.kafka.input_topics[0], payload)
+
+    def send(topic: str, table: "Table") -> None:
+        sender.send_many(topic, zip(as_payloads(table), repeat(None)))
         sender.finish()
+
+    return [partial(send, topic) for topic in (loaded.kafka.input_topics[0], *loaded.joins)]
