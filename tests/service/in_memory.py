@@ -4,7 +4,7 @@ This is for their logic alone. Rebalances, fencing and timeouts are tested on re
 """
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from concurrent.futures import Future
 
 from confluent_kafka import Message, TopicPartition
@@ -111,7 +111,8 @@ class Reader:
 class Store:
     def __init__(self):
         self.headers, self.fields = defaultdict(lambda: ShardHeader(b"", None)), defaultdict(dict)
-        self.origins, self.rejections = {}, {}
+        self.origins, self.rejections, self.refusals = {}, {}, Counter()
+        self.count_refusals = self.refusals.update
 
     def snapshots(self, model, shards):
         return [self.headers[model, shard] for shard in range(shards)]

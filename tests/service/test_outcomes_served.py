@@ -50,3 +50,25 @@ def test_a_model_with_outcomes_joins_a_running_deployment_and_outlives_its_worke
     ]
     assert new.stop() == 0
     assert deployment.summary()["models"]["rate"]["n"] == 100
+
+
+def test_a_backlog_that_two_models_refuse_gets_one_letter_each_and_is_redriven_once_the_trait_is_there(deploy_here):  # noqa: F811
+    model = {"formula": "y ~ z + x + (1 | id)", "remember": ["z"]}
+    deployment = deploy_here({"one": model, "two": model}, kafka={"batch_size": 300})
+    deployment.create_topic(deployment.input, 1)
+    deployment.produce([{"id": f"u{number % 4}", "x": number, "y": 1} for number in range(1000)])
+    worker = deployment.serve()
+    deployment.drain()
+    assert [about["model"] for _, about in deployment.dead_letters()] == ["one,two"] * 1000
+    assert json.loads(deployment.run("redrive", "--json").stdout)["sent"] == 0
+
+    deployment.produce(
+        [{"id": "u0", "z": 1}, {"id": "u1", "z": 1}, {"_op": "forget", "id": "u1"}, {"id": "u1", "z": 2}]
+    )
+    deployment.drain()
+    wait_for(lambda: json.loads(deployment.run("redrive", "--dry-run", "--json").stdout)["sent"] == 500, "a snapshot")
+    assert [json.loads(deployment.run("redrive", "--json").stdout)["sent"] for _ in range(2)] == [500, 0]
+    deployment.drain()
+    assert worker.stop() == 0
+    assert len(deployment.dead_letters()) == 1000
+    assert [fit["n"] for fit in deployment.summary()["models"].values()] == [250, 250]

@@ -377,6 +377,13 @@ def test_an_event_that_two_models_refuse_for_a_missing_trait_gets_one_letter():
     assert [about["model"] for _, about in pipeline.dead_letters()] == ["m,n"]
 
 
+def test_a_dead_letter_counts_only_against_the_models_that_lost_its_event():
+    pipeline = started({"m": MODEL, "other": {"formula": "y ~ z + (1 | id)", "remember": ["z"]}})
+    pipeline.produce([EVENT, EVENT | {"z": "bad"}, b"broken"])
+    pipeline.wait(5)
+    assert pipeline.redis.refusals == {"m": 1, "other": 3}
+
+
 def test_a_forget_reaches_a_model_that_is_out_of_the_config():
     pipeline = started({"m": MODEL, "away": MODEL})
     for models, event in (({"m": MODEL}, EVENT), ({"m": MODEL, "away": MODEL}, {"_op": "forget", "id": "p1"})):

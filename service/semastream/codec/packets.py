@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 MAX_ROWS = 2048
 
+MORE = b"more"
+"""The key of a packet that should be applied together with the next one of its shard."""
+
 _TRAILING = 5  # the numbers that follow the variables
 
 
@@ -31,6 +34,7 @@ class Packet(msgspec.Struct, array_like=True, omit_defaults=True):
     digest: bytes
     """Of the model's schema with so many levels. It keeps rows from being read under another definition."""
     topic: str
+    """The input that the events came from. It is empty if they retire idle individuals."""
     source_ids: dict[int, int]
     """For each input partition, a random number that names this reading of it. See `OffsetMetadata`."""
     timestamp: int

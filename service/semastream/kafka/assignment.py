@@ -51,7 +51,7 @@ class Assignment:
         due = {at: (offset, self.metadata_for(at, offset)) for at, offset in offsets.items()}
         return {at: each for at, each in due.items() if each != (self.committed.get(at), self.metadata.get(at))}
 
-    def defer(self, produce: Action, then: Action) -> None:
+    def defer(self, produce: Action = lambda: None, then: Action = lambda: None) -> None:
         """Make these part of the next commit, whoever starts it."""
         self._deferred.append((produce, then))
 

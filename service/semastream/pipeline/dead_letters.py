@@ -1,6 +1,6 @@
 """What the dead-letter topic gets for a rejected message."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -93,6 +93,8 @@ class DeadLetterCounts:
         self._context, self._topic = context, topic
         self._store: RedisStateStore | None = None
         self._shared: Mapping[int, int] = {}
+        self._refusals: deque[Counter[str]] = deque()
+        """Each model's new letters. They only bring a warning, so a crash may lose the last few."""
         self._due_at = context.clock()
 
     def last_shared(self, partitions: Sequence[int]) -> Mapping[int, int]:
@@ -105,10 +107,19 @@ class DeadLetterCounts:
         self._store = self._store or self._context.store()
         return self._store
 
+    def blame(self, rejections: Iterable[Rejection]) -> None:
+        """Note committed letters, from any thread. One that names no model is lost to all."""
+        models = self._context.catalogue.loaded.config.models
+        self._refusals.append(Counter(model for each in rejections for model in each.models or models))
+
     def share(self, counts: Mapping[int, int], *, now: bool = False) -> None:
         """Write counts that have changed, at most once in a snapshot interval unless it must be `now`."""
         if counts and counts != self._shared and (now or self._context.clock() >= self._due_at):
             self._connected().note_rejections(self._topic, counts)
+            if self._refusals:
+                self._connected().count_refusals(
+                    sum((self._refusals.popleft() for _ in range(len(self._refusals))), Counter())
+                )
             self._shared = dict(counts)
             self._due_at = self._context.clock() + self._context.config.state.snapshot_interval
 

@@ -20,7 +20,7 @@ from semastream.pipeline.context import StageContext
 
 _ASK_EVERY = 0.2
 _MARK_EVERY = 1.0
-_BACKLOG = 2.0  # a stage that keeps up commits within a second
+_SLOW = 2.0  # a stage that keeps up commits within a second
 _SAMPLE = 256  # so that no single wrong timestamp counts
 
 
@@ -50,7 +50,7 @@ class Checkpoint:
 
     def _has_passed(self, topic: str) -> bool:
         held, done = self._held[topic], {}
-        if self._clock() > self._taken_at + _BACKLOG:
+        if self._clock() > self._taken_at + _SLOW:
             # What has expired since, or went with a topic that was recreated, will never be read.
             now = self._topics.watermarks(topic, self._topics.partitions_of(topic))
             held.update(
@@ -68,19 +68,20 @@ class Frontier:
     def __init__(self, context: StageContext, hops: Sequence[Hop], grace: float) -> None:
         """A message may take `grace` seconds from its timestamp to its topic."""
         self._context, self._clock, self._hops, self._grace = context, context.clock, hops, grace
-        self._searches = [self._proofs(), self._estimates()]
-        self._calm_since = self._polled_at = self._proved_at = self._clock()
-        self._wanted = False
+        self._proving, self._estimating = self._proofs(), self._estimates()
+        self._calm_since = self._polled_at = self._clock()
+        self._wanted = self._urgent = False
 
-    def poll(self, *, wanted: bool) -> list[Mark]:
-        """Marks to append to the log now."""
-        self._wanted = wanted
-        marks = [mark for search in self._searches if (mark := next(search)) is not None]
+    def poll(self, *, wanted: bool, urgent: bool) -> list[Mark]:
+        """Marks to append to the log now. If they are `urgent`, an estimate will do."""
+        self._wanted, self._urgent = wanted, urgent
+        proof = next(self._proving)
         # After an outage the producers need time to deliver what they have held back.
-        if self._clock() - self._polled_at > max(self._grace / 2, _BACKLOG):
-            self._calm_since, self._searches[0], marks = self._clock(), self._proofs(), []
+        if self._clock() - self._polled_at > max(self._grace / 2, _SLOW):
+            self._calm_since, self._proving, proof = self._clock(), self._proofs(), None
+        estimate = next(self._estimating)
         self._polled_at = self._clock()
-        return marks
+        return [mark for mark in (proof, estimate) if mark is not None]
 
     def _proofs(self) -> Iterator[Mark | None]:
         while True:
@@ -88,7 +89,6 @@ class Frontier:
                 yield None
             began, time = self._clock(), self._context.now() - self._grace
             yield from self._pass(self._hops)
-            self._proved_at = self._clock()
             yield Mark(time, proved=True)
             while self._clock() < began + _MARK_EVERY:
                 yield None
@@ -96,9 +96,9 @@ class Frontier:
     def _estimates(self) -> Iterator[Mark | None]:
         """A backlog gives no proof until its end, and its outcomes may not fit in memory."""
         context, (first, *later) = self._context, self._hops
-        began = self._clock()
+        began = -math.inf
         while True:
-            while not self._wanted or self._clock() < max(self._proved_at + _BACKLOG, began + _MARK_EVERY):
+            while not (self._wanted and self._urgent and self._clock() >= began + _MARK_EVERY):
                 yield None
             began, now = self._clock(), context.now()
             if (time := first_unread(context.topics, first.group, first.topics, context.reader)) < math.inf:

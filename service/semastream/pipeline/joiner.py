@@ -175,11 +175,12 @@ class Joiner(Stage):
     def _marks(self) -> Iterator[tuple[str, bytes]]:
         """They are written only while something waits for one, so a deployment at rest writes nothing."""
         now, windows = self._context.now() - self._join.grace, self._windows.values()
+        crowded = any(each.is_crowded for each in windows)
         for topic, frontier, needed_at in (
             (self._join.outcome_log, self._outcomes_frontier, [each.next_end for each in windows]),
             (self._join.request_log, self._requests_frontier, [each.join.next_expiry for each in windows]),
         ):
-            for mark in frontier.poll(wanted=min(needed_at, default=now) < now):
+            for mark in frontier.poll(wanted=min(needed_at, default=now) < now, urgent=crowded):
                 yield topic, encode_envelope(mark)
 
     def _letters(self, unclaimed: Sequence[Unclaimed]) -> list[DeadLetter]:

@@ -58,7 +58,10 @@ class OutcomeRouter(Stage):
         self._assignment, self._version = assignment, self._versions.begin()
         config, topics = self._version.config, self._context.topics
         self._reader = OutcomeReader(self._version.join(self.topic), config.limits, config.events.id_field)
-        self._messages = MessageReader(self._reader.fields, config.limits, config.events, self._registry)
+        # An outcome may have any key, unless one of its fields is read from there.
+        keyed = config.events.key_field in self._reader.fields
+        settings = config.events if keyed else config.events.model_copy(update={"key_field": None})
+        self._messages = MessageReader(self._reader.fields, config.limits, settings, self._registry)
         self._partitions = len(topics.partitions_of(self._log.topic))
         watermarks = topics.watermarks(self.topic, assignment.partitions)
         metadata = input_start.resume(assignment, watermarks, self._version, self._metrics)

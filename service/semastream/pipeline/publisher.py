@@ -141,6 +141,8 @@ class Publisher:
             produce(producer, topic, packet, partition=partition)
 
     def count(self, outgoing: Outgoing) -> None:
+        if outgoing.rejected:
+            self._counts.blame(each.rejection for each in outgoing.rejected)
         for each in outgoing.rejected:
             self._metrics.rejected.labels(each.rejection.reason).inc()
         for result in outgoing.results:

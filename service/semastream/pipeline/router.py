@@ -5,7 +5,8 @@ within a second. Its dead letters go in the transaction that commits those offse
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain, islice, takewhile, zip_longest
@@ -15,6 +16,7 @@ from confluent_kafka import Consumer, KafkaException, Message
 from semastream.codec.events.decoded import REASONS
 from semastream.codec.events.decoder import Decoder
 from semastream.codec.offset_metadata import OffsetMetadata
+from semastream.codec.packets import MORE
 from semastream.errors import RetriableError
 from semastream.kafka.assignment import Assignment, Consumed, advance
 from semastream.kafka.clients import TIMEOUT, produce
@@ -189,6 +191,7 @@ class Router(Stage):
                 for each in rejections
             ]
             self._letters.add(batch, rejections, letters)
+            self._assignment.defer(then=partial(self._counts.blame, rejections))
         if packed.needs_transaction or self._letters.full:
             self._assignment.commit(partial(self._produce, packed.runs))
         else:
@@ -202,11 +205,25 @@ class Router(Stage):
     def _send(self, runs: list[PacketRun]) -> None:
         """A packet leaves only when the one before it is acknowledged. Otherwise a failure could leave a gap."""
         assert self._sender is not None
-        for wave in zip_longest(*runs):
-            for shard, packet in filter(None, wave):
-                self._sender.send(self._shard_limits.topic, packet, partition=shard)
+        for wave in self._waves(runs):
+            for shard, key, packet in wave:
+                self._sender.send(self._shard_limits.topic, packet, key=key, partition=shard)
             self._sender.finish(TIMEOUT)
 
     def _produce(self, runs: list[PacketRun]) -> None:
-        for shard, packet in chain.from_iterable(runs):
-            produce(self._assignment.transactions.producer, self._shard_limits.topic, packet, partition=shard)
+        for shard, key, packet in chain.from_iterable(self._waves(runs)):
+            produce(self._assignment.transactions.producer, self._shard_limits.topic, packet, key=key, partition=shard)
+
+    def _waves(self, runs: list[PacketRun]) -> Iterator[list[tuple[int, bytes | None, bytes]]]:
+        """The first packet of every run, then the second, and so on. Each has its shard and its key.
+
+        An event that lacks a trait gets one dead letter only if the models that miss it meet it in one step.
+        """
+        together = sum(bool(model.spec.options.remember) for model in self._version.config.models.values()) > 1
+        left = Counter(shard for run in runs for shard, _ in run)
+        for packets in zip_longest(*runs):
+            wave = []
+            for shard, packet in filter(None, packets):
+                left[shard] -= 1
+                wave.append((shard, MORE if together and left[shard] else None, packet))
+            yield wave

@@ -16,6 +16,7 @@ its predictions are still due. It is tried again by the next worker or version, 
 """
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -23,7 +24,7 @@ from functools import partial
 from confluent_kafka import Consumer, Message
 
 from semastream.codec.offset_metadata import ShardMetadata
-from semastream.codec.packets import MAX_ROWS, event_bytes
+from semastream.codec.packets import MAX_ROWS, MORE, event_bytes
 from semastream.errors import FatalError
 from semastream.kafka.assignment import Assignment, Consumed
 from semastream.kafka.stage import OutdatedError, Stage
@@ -44,6 +45,7 @@ log = logging.getLogger(__name__)
 
 _DRAIN = 5.0
 _STRAGGLERS = 0.003  # the packets of one batch arrive over about so many seconds
+_NEXT_WAVE = 0.2  # ample for the round trip after which a router sends more
 
 
 class Updater(Stage):
@@ -106,6 +108,7 @@ class Updater(Stage):
         self._note_failures(held)
         for shard, (low, _) in held.items():
             assignment.next_offsets[shard] = self._start_of(shard, low)
+        self._retiring: Counter[str] = Counter()
         self._sorter = PacketSorter(config, self._progress, metadata, entries)
         specs = [model.spec for model in config.models.values()]
         self._event_bytes = min(map(event_bytes, specs))
@@ -209,6 +212,11 @@ class Updater(Stage):
         while size < limit and (message := consumer.poll(max(until - self._clock(), 0))) is not None:
             messages.append(message)
             size += len(message)
+        keys = {message.partition(): message.key() for message in messages if message.error() is None}
+        while MORE in keys.values() and size < 3 * limit and (message := consumer.poll(_NEXT_WAVE)) is not None:
+            messages.append(message)
+            if message.error() is None:
+                size, keys[message.partition()] = size + len(message), message.key()
         self._backpressure.took_batch(full=size >= limit)
         return messages
 
@@ -223,9 +231,10 @@ class Updater(Stage):
         arrivals = self._sorter.sort(packets, batch, self._assignment.committed)
         results = [self._apply(self._models[name], run) for name, own in arrivals.items() for run in in_runs(own)]
         for name, own in arrivals.items():
+            self._retiring[name] -= sum(each.packet.count for each in own if not each.packet.topic)
             if duplicates := sum(each.duplicates for each in own if each.fresh):
                 counter = self._context.metrics.duplicates.labels(name)
-                self._assignment.defer(lambda: None, partial(counter.inc, duplicates))
+                self._assignment.defer(then=partial(counter.inc, duplicates))
         if arrivals:
             self._backpressure.batch_share = 1 / (1 + max(self._models[name].miss_rate for name in arrivals))
         return results
@@ -237,10 +246,12 @@ class Updater(Stage):
 
     def _find_idle(self) -> Iterator[Result]:
         for name, model in () if self._recovering else self._version.config.models.items():
-            if model.spec.options.expire_after and name in self._models:
+            # Until those who were sent have come round, they would be found again.
+            if model.spec.options.expire_after and name in self._models and self._retiring[name] <= 0:
                 with contained(name, "to find who is idle"):
                     ids, cutoff = self._models[name].idle()
                 if ids:
+                    self._retiring[name] = len(ids)
                     yield Result(name, idle=(ids, cutoff))
 
     def _commit(self, results: Sequence[Result], batch: Consumed) -> None:

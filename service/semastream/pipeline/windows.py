@@ -84,7 +84,7 @@ class Windows:
         return self.join.size >= self._room
 
     @property
-    def _is_crowded(self) -> bool:
+    def is_crowded(self) -> bool:
         """Estimated marks are believed only when waiting for proof could fill the memory."""
         return 2 * self.join.size > self._room
 
@@ -119,7 +119,7 @@ class Windows:
         marks = self._request_marks
         if self.offset < self._committed:
             return []
-        return self.join.expire(marks.estimated) if self._is_crowded else self.join.expire(marks.proved, marks.proved)
+        return self.join.expire(marks.estimated) if self.is_crowded else self.join.expire(marks.proved, marks.proved)
 
     def _waiting(self, message: Message) -> Waiting:
         packet, arrived = _decode(message, Packet), written_at(message)
@@ -133,7 +133,7 @@ class Windows:
         if self.was_labelled(waiting):
             return True
         # When history is loaded, a request and its outcome have their grace from when they arrive.
-        return marks.estimated > waiting.end if self._is_crowded else marks.proved > max(waiting.end, waiting.arrived)
+        return marks.estimated > waiting.end if self.is_crowded else marks.proved > max(waiting.end, waiting.arrived)
 
 
 def _decode(message: Message, kind: type[T]) -> T:

@@ -1,5 +1,6 @@
 """What the topics' settings must be, and should be. `check` and a starting worker apply the same rules."""
 
+import math
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
@@ -44,6 +45,21 @@ def judge_topics(
             yield from _size(config, name, settings[name])
     for join in config.joins.values():
         yield from _logs(join, found, settings)
+    yield from _forgets(config, settings.get(config.kafka.dead_letter_topic, {}))
+
+
+def _forgets(config: Config, letter_settings: Mapping[str, str]) -> Iterator[Finding]:
+    """A forget must be remembered for as long as an earlier event can still come back."""
+    retention = int(letter_settings.get("retention.ms", 0)) / 1000
+    returns = {
+        f"the topic {config.kafka.dead_letter_topic} keeps its letters": math.inf if retention < 0 else retention
+    }
+    returns |= {f"requests wait for {topic}": join.window for topic, join in config.joins.items()}
+    for what, seconds in returns.items():
+        if seconds > config.state.keep_forgets:
+            yield Finding(
+                Severity.WARNING, f"{what} longer than state.keep_forgets, so someone forgotten could come back"
+            )
 
 
 def _logs(
