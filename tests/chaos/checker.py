@@ -12,7 +12,7 @@ from semastream.config import validate
 from semastream.store.redis_store import RedisStateStore
 from semastream.store.snapshot_reader import SnapshotReader
 from semastream_models.state.arrays import CLOCK, N
-from tests.chaos.expectations import Due, Expectations, with_traits
+from tests.chaos.expectations import Due, Expectations, is_timed, with_traits
 from tests.chaos.history import History
 from tests.chaos.load import WILD
 from tests.models.crossed_streams import assert_shares_agree
@@ -35,6 +35,8 @@ class _Prediction(msgspec.Struct):
     source: _Source
     held: str | None = None
     arm: str | None = None
+    request: int | None = None
+    observed: float | None = None
 
 
 class Problems(Counter):
@@ -49,12 +51,15 @@ class Problems(Counter):
 def check(deployment, history=None):
     """The problems, and the largest relative gap between a refit and that of an undisturbed replay."""
     history, problems = history or History(deployment.settings["models"]), Problems()
-    published, letters = _read_predictions(deployment, history, problems), _read_letters(deployment, history, problems)
+    published = _read_predictions(deployment, history, problems)
+    letters, unclaimed = _read_letters(deployment, history, problems)
     expected = Expectations(history, history.events(deployment), published, letters)
     _check_predictions(expected.predictions, published, problems)
     for place in expected.dead_letters.keys() | letters.keys():
         if expected.dead_letters.get(place) != letters.get(place):
             problems.note("a dead letter is wrong" if place in letters else "a dead letter is lost", place)
+    for topic in deployment.config.joins:
+        _check_outcomes(deployment, topic, expected, unclaimed, problems)
 
     # Every model that there has been, since a removal erases nothing.
     models = {name: model for version in history.versions for name, model in version.models.items()}
@@ -67,6 +72,7 @@ def check(deployment, history=None):
 
 def _read_predictions(deployment, history, problems):
     published, decode = defaultdict(dict), msgspec.json.Decoder(_Prediction).decode
+    timed = {name for name, model in history.versions[0].models.items() if is_timed(model)}
     for message in deployment.read(deployment.output):
         each = decode(message.value())
         place = history.source_of(message, each.source.partition, each.source.offset)
@@ -74,18 +80,38 @@ def _read_predictions(deployment, history, problems):
             problems.note("a prediction is doubled", place, each)
         if message.key().decode() != each.id:
             problems.note("a prediction has the wrong key", place, each)
-        published[place][each.model] = Due(each.id, each.n, each.held, each.arm)
+        published[place][each.model] = Due(each.id, None if each.model in timed else each.n, each.held, each.arm)
     return published
 
 
 def _read_letters(deployment, history, problems):
-    letters = {}
+    """Those of events by their places, and how many each outcome got."""
+    letters, unclaimed = {}, Counter()
     for message in deployment.read(deployment.dead):
         headers = dict(message.headers())
+        if headers["source.topic"].decode() != deployment.input:
+            unclaimed[int(headers["source.partition"]), int(headers["source.offset"])] += 1
+            continue
         if (place := history.source_of(message, headers["source.partition"], headers["source.offset"])) in letters:
             problems.note("a dead letter is doubled", place)
         letters[place] = message.value()
-    return letters
+    return letters, unclaimed
+
+
+def _check_outcomes(deployment, topic, expected, unclaimed, problems):
+    for message in deployment.read(topic):
+        request, place = json.loads(message.value())["request"], (message.partition(), message.offset())
+        if unclaimed[place] != (request not in expected.requests):
+            problems.note("an outcome has the wrong number of dead letters", place, request, unclaimed[place])
+    scored = Counter()
+    for message in deployment.read(deployment.config.scored_topic):
+        each = msgspec.json.decode(message.value(), type=_Prediction)
+        scored[each.request] += 1
+        if (each.id, each.observed) != expected.requests.get(each.request):
+            problems.note("a label is wrong", each)
+    for request in expected.requests:
+        if scored[request] > 1 or not (scored[request] or request in expected.purged):
+            problems.note("a scored prediction is doubled" if scored[request] else "a label is lost", request)
 
 
 def _check_predictions(expected, published, problems):
@@ -102,12 +128,16 @@ def _check_state(stored, counts, problems):
     stored.load_all(lambda _: None)
     state = stored.engine.table.state
     found = dict(zip(stored.engine.table.ids, state.records[:, N].tolist(), strict=False))
-    for who in found.keys() | counts.keys():
+    # Of those who expire any may be gone, or have come back. The summary shows that none of their events is lost.
+    for who in () if stored.engine.spec.options.expire_after else found.keys() | counts.keys():
         if found.get(who, 0) != counts[who]:
             problems.note("a record has the wrong count", stored.name, who, found.get(who), "instead of", counts[who])
     for shard, sums in enumerate(state.sums):
         exact = stored.engine.estimator.recompute(state.records[state.shard_of == shard], sums[CLOCK])
-        known = ~np.isnan(exact)
+        known, sums = ~np.isnan(exact), sums.copy()
+        if stored.engine.expiry.retired[shard]:
+            stored.engine.recompute_sums(shard)
+            exact = state.sums[shard]
         if not np.allclose(sums[known], exact[known], rtol=1e-7, atol=1e-6):
             problems.note("a shard's sums disagree with its records", stored.name, shard)
     if stored.name == "crossed":

@@ -13,7 +13,8 @@ class Due(NamedTuple):
     """What a prediction must show."""
 
     id: str
-    n: int
+    n: int | None
+    """None where it depends on timing: on when a window closes, or an individual is retired."""
     held: str | None
     arm: str | None
     """A passthrough field, in some versions of the config."""
@@ -29,20 +30,32 @@ class Expectations:
         self.held = defaultdict(Counter)
         self.accepted = defaultdict(list)
         """Each model's events and forgets."""
+        self.requests = {}
+        """By number, each request's individual and label."""
+        self.purged = set()
+        """The requests of those who were forgotten afterwards."""
+        self._waiting, devices = defaultdict(list), []
         versions, backfills, in_force = history.versions, history.backfills(), Counter()
         for place, value in events:
             event = json.loads(value)
             seen = {name: due.arm for name, due in published.get(place, {}).items()}, place in letters
             in_force[place.partition] = number = _version_at(versions, in_force[place.partition], place, event, seen)
-            if "_op" in event:
+            if "_op" in event and "device" in event:
+                devices.append(event["device"])
+            elif "_op" in event:
                 self._forget(versions[number].models, event)
             else:
                 self._learn(versions[number].models, place, event, value)
                 for name, (added, model) in backfills.items():
                     if number < added and place.generation == versions[added].generation and _takes(model, event):
                         self._count(name, model, event)
+        # Every model that there has been must have forgotten them, in whichever order it read the partitions.
+        for counts in (*self.counts.values(), *self.held.values()):
+            for device in devices:
+                del counts[device]
 
     def _forget(self, models, event):
+        self.purged.update(self._waiting.pop(event["id"], ()))
         for name, model in models.items():
             if _id_field(model) == "id":
                 del self.counts[name][event["id"]], self.held[name][event["id"]]
@@ -57,11 +70,14 @@ class Expectations:
 
     def _count(self, name, model, event):
         """Returns the id, their count with this event, and why it is held."""
-        who, response = event[_id_field(model)], event[_fields(model["formula"])[0]]
+        who, response = event[_id_field(model)], event.get(_fields(model["formula"])[0])
+        if "outcome" in model:
+            self.requests[event["request"]] = who, (response := bool(event["yes"]))
+            self._waiting[who].append(event["request"])
         self.counts[name][who] += response not in (None, WILD)
         self.held[name][who] += response == WILD
         self.accepted[name].append(event)
-        return who, self.counts[name][who], "response" if response == WILD else None
+        return who, None if is_timed(model) else self.counts[name][who], "response" if response == WILD else None
 
 
 def _version_at(versions, number, place, event, seen):
@@ -95,7 +111,11 @@ def _fields(formula):
 
 
 def _id_field(model):
-    return "device" if "device" in _fields(model["formula"]) else "id"
+    return next((field for field in ("device", "visit") if field in _fields(model["formula"])), "id")
+
+
+def is_timed(model):
+    return "outcome" in model or "expire_after" in model
 
 
 def with_traits(events, model):

@@ -6,6 +6,8 @@ import time
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
+from semastream.codec.offset_metadata import JoinMetadata
+from semastream.kafka.topics import Topics
 from tests.chaos.checker import Problems, check
 from tests.chaos.diagnosis import diagnose
 from tests.chaos.faults.changes import RollingChanges
@@ -15,10 +17,11 @@ from tests.chaos.faults.redis import LossyProxy, RedisClusterFaults, RedisNodeFa
 from tests.chaos.faults.workers import WorkerFaults
 from tests.chaos.fleet import Fleet
 from tests.chaos.history import History
-from tests.chaos.load import LARGEST_PREDICTION, MODELS, Load
+from tests.chaos.load import LARGEST_PREDICTION, MODELS, Load, late_model
 from tests.servers.brokers import Brokers
 from tests.servers.deployment import QUICK, Deployment
 from tests.servers.kafka_cluster import KafkaCluster
+from tests.servers.process import wait_for
 from tests.servers.redis import Cluster, Redis
 
 INDIVIDUALS = 1500
@@ -47,12 +50,12 @@ def run(folder, kafka, *, seed, faults, rate=150, redis_cluster=False, only=None
             node = stack.enter_context(Redis(folder))
             redis_faults, redis = RedisNodeFaults, [node, stack.enter_context(LossyProxy(node.port))]
         deployment = stack.enter_context(_deployment(folder, kafka, redis[-1].url, replicas))
-        fleet, history = Fleet(deployment, chance), History(MODELS)
+        fleet, history = Fleet(deployment, chance), History(deployment.settings["models"])
         fleet.add().await_ready(600)
         with Load(deployment, seed, rate, INDIVIDUALS) as load:
             kafka_faults = (ThreeBrokerFaults if three_brokers else OneBrokerFaults)(fleet, kafka)
             kinds = [WorkerFaults(fleet), redis_faults(fleet, *redis), kafka_faults]
-            kinds += [OperatorFaults(fleet, load, history), RollingChanges(fleet, history)]
+            kinds += [OperatorFaults(fleet, load, history), RollingChanges(fleet, load, history)]
             menu = {name: fault for kind in kinds for name, fault in kind.menu().items()}
             # On three brokers, theirs come three times as often as the rest.
             names = only or [*menu, *(2 * list(kafka_faults.menu()) if three_brokers else ())]
@@ -65,7 +68,7 @@ def run(folder, kafka, *, seed, faults, rate=150, redis_cluster=False, only=None
                     fleet.await_progress()
                 if count == faults or time.monotonic() > deadline:
                     break
-        deployment.drain(600)
+        _settle(deployment)
         _check_replication(deployment, replicas)
         fleet.scale_to(0)
         return Result(*check(deployment, history), count, load.sent)
@@ -76,9 +79,28 @@ def _deployment(folder, kafka, redis_url, replicas):
     own = {"bootstrap_servers": kafka.proxied} if isinstance(kafka, KafkaCluster) else {"client": QUICK}
     sections = {"kafka": own | {"batch_wait": 0.2}, "state": _STATE, "redis": {"timeout": 2}}
     deployment = Deployment(folder, Brokers(kafka.address, redis_url), MODELS, **sections)
-    deployment.create_topic(deployment.input, 4, replicas)
+    deployment.configure(models={"late": late_model(deployment)})
+    for topic in deployment.config.source_topics:
+        deployment.create_topic(topic, 4, replicas)
     deployment.create_topic(deployment.output, 4, replicas, **{"max.message.bytes": str(LARGEST_PREDICTION)})
     return deployment
+
+
+def _settle(deployment):
+    """Wait until every window has closed, and every outcome has been claimed or has got its dead letter."""
+    ((topic, join),) = deployment.config.joins.items()
+    topics = Topics(deployment.config)
+    deployment.drain(600)
+
+    def settled():
+        logs = (join.router_group, topic), (join.joiner_group, join.request_log)
+        if not all(deployment._through(*each) for each in logs):
+            return False
+        commits = topics.group_commits(*logs[1], list(ends := deployment.end_offsets(join.outcome_log)))
+        return all(JoinMetadata.decode(commits[at].metadata).first_outcome >= end for at, end in ends.items())
+
+    wait_for(settled, deployment.logs, 600, pause=1)
+    deployment.drain(600)
 
 
 def _check_replication(deployment, replicas):

@@ -18,10 +18,16 @@ from tests.servers.kafka import Kafka
 SINGLE_NODE = [
     *(
         f"kill -9 after: {step}"
-        for step in ("router sent packets", "router sent offsets", "updater produced", "snapshot of one shard written")
+        for step in (
+            "router sent packets",
+            "router sent offsets",
+            "updater produced",
+            "joiner produced",
+            "snapshot of one shard written",
+        )
     ),
     *("broker restart", "Redis out of memory", "Redis rolled back", "Redis reply lost"),
-    *("input topic recreated", "roll: a level appended"),
+    *("a model fails", "a burst", "input topic recreated", "roll: a level appended"),
 ]
 CLUSTER = ["Cluster failover", "Cluster slot migration", "worker frozen and thawed"]
 
@@ -41,7 +47,7 @@ def test_every_invariant_holds_under_faults(tmp_path, own_kafka, faults):
 def test_the_checker_catches_a_planted_double_count_and_a_planted_loss(deploy):
     deployment = deploy({name: MODELS[name] for name in ("linear", "rates")})
     worker = deployment.serve()
-    deployment.produce([json.loads(value) for _, value in itertools.islice(events(0, 100), 1000)], key="id")
+    deployment.produce(itertools.islice(events(0, 100), 1000), key="id")
     deployment.drain()
     assert worker.stop() == 0
     assert not check(deployment)[0]

@@ -1,6 +1,7 @@
 """How long predictions stop when the broker that coordinates the workers is killed."""
 
 import itertools
+import json
 import threading
 import time
 from collections import defaultdict
@@ -29,8 +30,8 @@ class Traffic(threading.Thread):
         producer, stream = Producer(self.deployment.client | {"enable.idempotence": True}), events(0, 200)
         with closing(self.deployment.consumer(self.deployment.output)) as consumer:
             while not self.finishing.wait(0.05):
-                for key, value in itertools.islice(stream, 5):
-                    producer.produce(self.deployment.input, value, key, on_delivery=self._delivered)
+                for event in itertools.islice(stream, 5):
+                    producer.produce(self.deployment.input, json.dumps(event), event["id"], on_delivery=self._delivered)
                 producer.poll(0)
                 for message in consumer.consume(10_000, 0):
                     if message.error() is None:

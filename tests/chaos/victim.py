@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import weakref
+from contextlib import suppress
 
 from semastream.cli import main
 from tests.servers.deployment import Worker
@@ -22,10 +23,15 @@ STEPS = {
     "updater produced": ("updater", "pipeline.publisher:Publisher.publish"),
     "updater sent offsets": ("updater", "kafka.transactions:Transactions._send_offsets"),
     "updater committed": ("updater", "kafka.transactions:Transactions._commit"),
+    "outcomes produced": ("router", "pipeline.outcome_router:OutcomeRouter._produce"),
+    "joiner produced": ("joiner", "pipeline.joiner:Joiner._produce"),
+    "joiner sent offsets": ("joiner", "kafka.transactions:Transactions._send_offsets"),
+    "joiner committed": ("joiner", "kafka.transactions:Transactions._commit"),
     "snapshot copied": ("updater", "store.snapshot_writer:SnapshotWriter.copy"),
     "snapshot of one shard written": ("snapshot", "store.redis_store:RedisStateStore.write"),
     "snapshot written": ("updater", "store.snapshot_writer:SnapshotWriter.mark_written"),
 }
+MODEL_FAILS = "a model fails"
 
 _FORKING = multiprocessing.get_context("forkserver")
 _FORKING.set_forkserver_preload(["tests.chaos.preloaded", __name__])
@@ -45,9 +51,12 @@ class Victim(Worker):
         """How many predictions it has committed. A scrape of its metrics would summarise every model."""
         return self.process.published.value
 
-    def die_after(self, step):
+    def arm(self, step):
         self._step_file.write_text(step)
         self.process.send_signal(signal.SIGUSR1)
+
+    def die_after(self, step):
+        self.arm(step)
         assert self.process.wait(120) == -signal.SIGKILL, self.output
 
 
@@ -89,6 +98,7 @@ def _serve(arguments, environment, log, step_file, published):
     armed = []
     signal.signal(signal.SIGUSR1, lambda *_: armed.append(step_file.read_text()))
     _rig(armed)
+    _rig_model(armed)
     _count_predictions(published)
     main()
 
@@ -98,11 +108,25 @@ def _count_predictions(published):
 
     count = Publisher.count
 
-    def counted(self, outcomes):
-        count(self, outcomes)
-        published.value += sum(len(outcome.values) for outcome in outcomes)
+    def counted(self, outgoing):
+        count(self, outgoing)
+        published.value += sum(len(result.values) for result in outgoing.results if not result.scored)
 
     Publisher.count = counted
+
+
+def _rig_model(armed):
+    from semastream_models.runtime import Engine
+
+    apply = Engine.apply
+
+    def failing(self, *arguments):
+        applied = apply(self, *arguments)
+        if MODEL_FAILS in armed and self.spec.kind in ("poisson", "logistic"):
+            raise ArithmeticError("as the harness has asked")
+        return applied
+
+    Engine.apply = failing
 
 
 def _rig(armed):
@@ -112,14 +136,16 @@ def _rig(armed):
 
     def remember_producer(self, *arguments, **options):
         create(self, *arguments, **options)
-        producers[threading.current_thread().name] = weakref.ref(self)
+        producers[weakref.ref(self)] = threading.current_thread().name
 
     def fatal(step, thread, method):
         def run(*arguments, **options):
             result = method(*arguments, **options)
             if step in armed and threading.current_thread().name.startswith(thread):
-                if thread in producers and (transactions := producers[thread]()):
-                    transactions.producer.flush(5)  # so that the broker has what must now be aborted
+                for reference, owner in list(producers.items()):
+                    if owner == thread and (transactions := reference()):
+                        with suppress(IndexError):  # it has been closed
+                            transactions.producer.flush(5)  # so that the broker has what must now be aborted
                 os.kill(os.getpid(), signal.SIGKILL)
             return result
 

@@ -5,25 +5,26 @@ import shutil
 
 import tomli_w
 
+from tests.chaos.fleet import PATIENCE
 from tests.chaos.load import ARMS
 from tests.chaos.victim import STEPS
 
-# The models that come and go have an id of their own, so that no forget concerns them. A forget has no prediction,
-# and so would not show on which side of a change it fell.
+# The models that come and go have an id of their own, so that the load's forgets do not concern them. A forget has
+# no prediction, and so would not show on which side of a change it fell.
 PASSING_MODEL = {"kind": "sema", "formula": "y ~ x + (1 | device)"}
 
 _VERSION = "semastream_catalogue_version"
 
 
 class RollingChanges:
-    def __init__(self, fleet, history):
-        self.fleet, self.deployment, self.history = fleet, fleet.deployment, history
+    def __init__(self, fleet, load, history):
+        self.fleet, self.deployment, self.load, self.history = fleet, fleet.deployment, load, history
         self._previous = None
 
     def menu(self):
         return {
             "roll: a model added": self.add_model,
-            "roll: a model added with a backfill": lambda: self.add_model(backfill=True),
+            "roll: a model added with a backfill": self.backfill_with_forgets,
             "roll: a model removed": self.remove_model,
             "roll: a level appended": self.append_level,
             "roll: a setting changed": self.change_setting,
@@ -34,12 +35,24 @@ class RollingChanges:
     def _models(self):
         return copy.deepcopy(self.deployment.settings["models"])
 
-    def add_model(self, **settings):
-        self.roll(self._models() | {f"passing{len(self.history.versions)}": PASSING_MODEL | settings})
+    def add_model(self, midway=lambda: None, **settings):
+        self.roll(self._models() | {f"passing{len(self.history.versions)}": PASSING_MODEL | settings}, midway)
 
-    def remove_model(self):
+    def _require_passing_model(self):
         if not any(name.startswith("passing") for name in self._models()):
             self.add_model()
+
+    def backfill_with_forgets(self):
+        """Some devices are forgotten before the backfill, and some while it runs."""
+        self._require_passing_model()
+        with self.load.paused():
+            devices = self.load.replace_devices([f"p{who}" for who in self.fleet.random.sample(range(1000), 100)])
+            self.deployment.drain(PATIENCE)
+        self.load.forget_devices(devices[:50])
+        self.add_model(lambda: self.load.forget_devices(devices[50:]), backfill=True)
+
+    def remove_model(self):
+        self._require_passing_model()
         models = self._models()
         del models[next(name for name in models if name.startswith("passing"))]
         self.roll(models)
@@ -61,7 +74,7 @@ class RollingChanges:
             self.change_setting()
         self.roll(self._previous)
 
-    def roll(self, models):
+    def roll(self, models, midway=lambda: None):
         fleet, deployment = self.fleet, self.deployment
         fleet.scale_to(3)
         fleet.await_progress()
@@ -74,6 +87,7 @@ class RollingChanges:
         # A worker that is killed before its turn starts again with the config that it had.
         fleet.retire(old_workers[0], replace=True)
         fleet.kill(old_workers[1], fleet.random.choice(list(STEPS)))
+        midway()
         old_workers[1] = fleet.add(old_config)
         for worker in reversed(old_workers[1:]):
             fleet.await_progress()

@@ -1,4 +1,4 @@
-"""What an operator does to a running deployment."""
+"""What an operator or a producer does to a running deployment."""
 
 import signal
 import time
@@ -14,7 +14,12 @@ class OperatorFaults:
         self.fleet, self.deployment, self.load, self.history = fleet, fleet.deployment, load, history
 
     def menu(self):
-        return {"input topic recreated": self.recreate_input, "backup restored": self.restore}
+        return {"input topic recreated": self.recreate_input, "backup restored": self.restore, "a burst": self.burst}
+
+    def burst(self):
+        """A gateway sends its next events in the wrong unit."""
+        self.load.burst = 150
+        wait_for(lambda: not self.load.burst, "the burst to end", PATIENCE)
 
     def recreate_input(self):
         """The worker is frozen until the new topic has events, as it would be by a long pause, or it is not."""

@@ -3,7 +3,7 @@
 import signal
 from functools import partial
 
-from tests.chaos.victim import STEPS
+from tests.chaos.victim import MODEL_FAILS, STEPS
 
 
 class WorkerFaults:
@@ -14,6 +14,7 @@ class WorkerFaults:
         kills = {f"kill -9 after: {step}": partial(self.kill_after, step) for step in STEPS}
         return kills | {
             "worker frozen and thawed": self.freeze,
+            "a model fails": self.fail_model,
             "scale 1, 3, 1": self.scale,
             "full producer queue": self.fill_queue,
         }
@@ -21,6 +22,17 @@ class WorkerFaults:
     def kill_after(self, step):
         self.fleet.kill(self.fleet.workers[0], step)
         self.fleet.add()
+
+    def fail_model(self):
+        """The other models go on. The next worker does not have the fault, and catches up."""
+        fleet, (worker,) = self.fleet, self.fleet.workers
+        worker.arm(MODEL_FAILS)
+        fleet.await_each(lambda each: each.metric("semastream_model_set_aside"))
+        fleet.await_progress()
+        if fleet.random.random() < 0.5:
+            fleet.retire(worker, replace=True)
+        else:
+            self.kill_after("updater committed")
 
     def freeze(self):
         """The sleeper wakes while another worker has its shards, and still believes them its own."""
