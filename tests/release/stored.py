@@ -68,8 +68,8 @@ def fill_kafka(deployment, state):
     names = {NAME: name} | dict(zip(state.get("topic ids", ()), topic_ids(deployment), strict=False))
     for which, (topic, _) in topics.items():
         _fill_topic(deployment, topic, state[which], names)
-    _fill_offsets(deployment, name, deployment.input, state["router offsets"], names)
-    _fill_offsets(deployment, f"{name}.updater", f"{name}.shards", state["updater offsets"], names)
+    fill_offsets(deployment, name, deployment.input, state["router offsets"], names)
+    fill_offsets(deployment, f"{name}.updater", f"{name}.shards", state["updater offsets"], names)
 
 
 def _fill_topic(deployment, topic, partitions, names):
@@ -120,7 +120,7 @@ def copy_offsets(deployment, group, topic):
     return [(each.offset, each.metadata or "") for each in found]
 
 
-def _fill_offsets(deployment, group, topic, offsets, names):
+def fill_offsets(deployment, group, topic, offsets, names):
     with closing(Consumer(deployment.client | {"group.id": group})) as consumer:
         partitions = [
             TopicPartition(topic, number, offset, _renamed(text.encode(), names).decode())

@@ -1,4 +1,4 @@
-"""The commands that read, copy and drop the stored state."""
+"""The commands that read, copy, move and drop the stored state."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -30,8 +30,8 @@ def summary(
     loaded = options.load(config)
     engines = stored_engines(loaded, refit)
     with closing(RedisStateStore(loaded)) as store:
-        rejected = store.rejections()
-    show_models(engines, {"rejected": rejected}, refit=refit, describe=describe, anova=anova, as_json=as_json)
+        counts, refusals = {"rejected": store.rejections()}, store.refusals(list(loaded.models))
+    show_models(engines, counts, refusals=refusals, refit=refit, describe=describe, anova=anova, as_json=as_json)
 
 
 def stored_engines(config: "Config", refit: "Criterion | None") -> dict[str, "Engine"]:
@@ -86,6 +86,18 @@ def reset(
 
     stored_state.reset(options.load(config), model, _confirmation(yes=yes))
     print(f"Dropped the state of {model}.")
+
+
+def reshard(config: options.ConfigPath, yes: options.Yes = False) -> None:
+    """Move the stored state to the config's state.shards. Workers must be stopped. If interrupted, run it again."""
+    from semastream.admin.reshard import reshard
+
+    loaded = options.load(config)
+    before, after = (
+        reshard(loaded, _confirmation(yes=yes), lambda name: progress(f"Reading {name}", None)),
+        loaded.state.shards,
+    )
+    print(f"The deployment has {after} shards" + (" already." if before == after else f" in place of {before}."))
 
 
 def _confirmation(*, yes: bool) -> Callable[[str], object]:
