@@ -51,7 +51,7 @@ def test_the_readme_leads_to_predictions(install, brokers, tmp_path):
     variables = {f"SEMASTREAM_KAFKA__{key.upper()}": value for key, value in own.settings["kafka"].items()}
     variables |= {"SEMASTREAM_NAME": own.name, "SEMASTREAM_HTTP__PORT": "0"}
     printed = shell(environment, f"trap 'kill $!; wait' EXIT\n{script}", **variables)
-    assert printed.count("Number of obs: 20000, groups: person, 1269") == 2
+    assert printed.count("Number of obs: 20000, groups: person, 500") == 2
     predictions = [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
     assert [list(each) for each in predictions] == [list(json.loads(blocks("README.md", "json")[0]))] * 3
 
