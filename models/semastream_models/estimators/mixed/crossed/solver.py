@@ -127,7 +127,7 @@ class Solver:
         else:
             totals = sums["evidence"][: self._family.parameters.totals]
             fit = fit._replace(own=self._family.parameters.estimate(totals, fit.own))
-        self.store(fit._replace(gamma=self._gamma(sums, others, params, fit)) if fit.sigma2 > 0.0 else fit, params)
+        self.store(fit._replace(gamma=self._gamma(sums, others, params, fit)), params)
         self._store_intervals(sums, params, fit.sigma2)
 
     def _eliminate_levels(self, sums: Blocks, others: Sequence[LevelSums], params: Blocks) -> None:
@@ -176,15 +176,19 @@ class Solver:
 
     def _gamma(self, sums: Blocks, others: Sequence[LevelSums], params: Blocks, fit: Fit) -> Floats:
         gram, events, gamma = unpack(sums["gram"]), sums["weight"][0], fit.gamma.copy()
-        mean_zz = gram[np.ix_(self._layout.z, self._layout.z)] / max(gram[self._one, self._one], 1e-300)
-        individuals = Equations.unpack(sums["aa"], sums["b"], sums["uu"] / fit.sigma2, np.zeros(2))
+        # σ² is that of a weight of one, so a Gaussian response's weights belong to the scale of Γ.
+        count = events if self._gaussian else gram[self._one, self._one]
+        mean_zz = gram[np.ix_(self._layout.z, self._layout.z)] / max(count, 1e-300)
+        individuals = Equations.unpack(sums["aa"], sums["b"], sums["uu"], np.zeros(2))
         steps = [(individuals, unpack(sums["a"]) / max(sums["mass"][0], 1e-300))]
         steps += [self._level_equations(other, factor, params, fit) for factor, other in enumerate(others, start=1)]
         freedom = events - sums["fit"][1] - sum(np.vdot(other.p, other.d) for other in others) - params["rank"][0]
         limit = rules.earned_ratio(freedom) if self._gaussian else MAX_VARIANCE / 4
         for own, blocks, (equations, mean_a) in zip(self._factors, self._blocks, steps, strict=True):
-            moved = gamma[own, own] + self._step(gamma[own, own], equations, mean_a, mean_zz[own, own], blocks, events)
-            gamma[own, own] = moved / max(np.vdot(moved, mean_zz[own, own]) / limit, 1.0)
+            if fit.sigma2 > 0.0:
+                scaled = equations._replace(uu=equations.uu / fit.sigma2)
+                gamma[own, own] += self._step(gamma[own, own], scaled, mean_a, mean_zz[own, own], blocks, events)
+            gamma[own, own] /= max(np.vdot(gamma[own, own], mean_zz[own, own]) / limit, 1.0)
         return gamma
 
     def _probed(self, params: Blocks, factor: int) -> Floats:
@@ -202,7 +206,7 @@ class Solver:
         u = _times(complement, other.t @ params["combination"][:, None])[:, :, 0]
         operator, total = kronecker_sum(a.T @ a), a.sum(axis=0)
         whole = total if self._layout.factors == 2 else self._probed(params, factor).ravel()
-        b, uu = whole - operator @ fit.gamma[own, own].ravel(), (u.T @ u).ravel() / fit.sigma2
+        b, uu = whole - operator @ fit.gamma[own, own].ravel(), (u.T @ u).ravel()
         return Equations(operator, b, uu, np.zeros(2)), total.reshape(size, size) / max(len(a), 1)
 
     def _step(
