@@ -79,7 +79,9 @@ def _maximise(layout: KernelLayout, shard_sums: Floats, params: Params, factor: 
     sums, fixed, size = sums_parts(layout, shard_sums), layout.fixed, len(layout.z)
     right, events = work.e, sums.gram[layout.one]
     spread_out(factor, sums.gram)
-    if shard_sums[N] == 0.0 or (cholesky(factor, ALIASED) < fixed and shard_sums[SEEN] < _PATIENCE * fixed):
+    if shard_sums[N] == 0.0 or min(events, sums.mass[0]) < 1e-100:  # all is forgotten, or has faded
+        return
+    if cholesky(factor, ALIASED) < fixed and shard_sums[SEEN] < _PATIENCE * fixed:
         return
     for at in range(fixed):
         known = sums.gram[len(sums.gram) - layout.width + at] - sums.extra[at] - dot(right[:at], factor[at])
