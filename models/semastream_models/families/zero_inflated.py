@@ -12,11 +12,16 @@ from semastream_models.numeric.jit import Floats, jit, jit_inline
 class _Share(Parameter):
     """Its evidence is multiplied by π(1 − π), so that the information counts events."""
 
+    def estimate(self, information: float, target: float, now: float) -> float:
+        """Under a prior of so many extra zeros, which keeps π off zero: no event would have any evidence there."""
+        information += now
+        return (target + math.sqrt(target * target + 4.0 * information * self.prior * now)) / (2.0 * information)
+
     def gain(self, information: float, target: float, value: float, now: float) -> float:
         return super().gain(information, target, value, now) / (now * (1.0 - now))
 
 
-_SHARE = _Share("zero_share", start=0.1, lowest=1e-6, highest=0.999, prior=1.0)
+_SHARE = _Share("zero_share", start=0.1, lowest=1e-6, highest=0.999, prior=0.1)
 
 
 def zero_inflated(counts: Likelihood) -> Likelihood:
