@@ -27,8 +27,6 @@ FAMILIES = [
 ]
 """The first of a kind is the one that it has by default."""
 
-GENERALISED = {family.kind: family for family in reversed(FAMILIES)}
-
 
 def choose(families: list[Likelihood], link: str | None, *, extra_zeros: bool) -> Likelihood:
     """The one of a kind's families that the options `link` and `zero_inflated` ask for."""

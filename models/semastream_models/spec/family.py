@@ -81,10 +81,6 @@ class Family:
         """The two-sided probability of a response so far from a prediction with this mean and variance."""
         return (2.0 * np.minimum(*self.domain.tails(y, weight, mean, variance))).clip(0.0, 1.0)
 
-    @property
-    def support(self) -> str:
-        return "binary" if self.domain.trials else "count" if self.domain.whole else "real" if self.is_own_site else ""
-
 
 def whole_numbers(reader: Reader, label: str, values: Floats, advice: str = "") -> Floats:
     """Counts, rounded. The reader is told of the values that are none."""
