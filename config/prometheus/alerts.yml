@@ -102,8 +102,8 @@ groups:
 
       - alert: SemastreamJumpBelieved
         expr: |
-          sum by (job, model) (increase(semastream_believed_jumps_total[1h])) > 0
-          or sum by (job, model) (semastream_believed_jumps_total unless semastream_believed_jumps_total offset 1h) > 0
+          sum by (job, model) (increase(semastream_held_believed_total[1h])) > 0
+          or sum by (job, model) (semastream_held_believed_total unless semastream_held_believed_total offset 1h) > 0
         labels: { severity: ticket }
         annotations:
           summary: "{{ $labels.model }} has taken a lasting jump in its data for real, and learned the events that it held."

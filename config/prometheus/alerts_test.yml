@@ -132,6 +132,13 @@ tests:
         exp_alerts:
           - exp_labels: { job: bad, severity: page }
             exp_annotations: { summary: Events expired from the input topic before they were read. }
+    # The dashboard's tile agrees, though the count was there at the first scrape.
+    promql_expr_test:
+      - eval_time: 5m
+        expr: |
+          sum((semastream_input_expired_total{job="bad"} unless semastream_input_expired_total{job="bad"} offset 1h)
+          or increase(semastream_input_expired_total{job="bad"}[1h]))
+        exp_samples: [{ labels: "{}", value: 500 }]
 
   - interval: 1m
     input_series:
@@ -146,8 +153,8 @@ tests:
       - { series: 'semastream_model_set_aside{job="good", model="m"}', values: "0x60" }
       - { series: 'semastream_failed_solves_total{job="bad", model="m"}', values: "1x60" }
       - { series: 'semastream_failed_solves_total{job="good", model="m"}', values: "0x60" }
-      - { series: 'semastream_believed_jumps_total{job="bad", model="m"}', values: "0x20 1x40" }
-      - { series: 'semastream_believed_jumps_total{job="good", model="m"}', values: "0x60" }
+      - { series: 'semastream_held_believed_total{job="bad", model="m"}', values: "0x20 1x40" }
+      - { series: 'semastream_held_believed_total{job="good", model="m"}', values: "0x60" }
     alert_rule_test:
       - eval_time: 45m
         alertname: SemastreamModelWarning

@@ -1,6 +1,7 @@
 """Metrics, alerts and dashboards, checked by real Prometheus and promtool."""
 
 import json
+import re
 import runpy
 import subprocess
 from pathlib import Path
@@ -8,6 +9,8 @@ from urllib.parse import urlencode
 
 import pytest
 
+from semastream.metrics import Metrics
+from semastream.replay.readings import MODEL_GAUGES
 from tests.conftest import program
 from tests.servers.deployment import fetch
 from tests.servers.process import Process, free_port, wait_for
@@ -20,6 +23,12 @@ CHOSEN = {"service.json": "", "models.json": "m", "mixtures.json": "classes"}
 
 def test_the_dashboards_are_those_that_the_code_generates():
     assert runpy.run_path(str(CONFIG / "grafana/dashboards.py"))["FILES"] == BOARDS
+
+
+def test_the_alerts_and_dashboards_ask_only_for_metrics_that_exist():
+    text = (CONFIG / "prometheus/alerts.yml").read_text() + "".join(BOARDS.values())
+    known = {family.name.removeprefix("semastream_") for family in Metrics().registry.collect()} | MODEL_GAUGES.keys()
+    assert set(re.findall(r"semastream_(\w+?)(?:_total|_bucket)?\b", text)) - known == set()
 
 
 @pytest.mark.parametrize("arguments", ["check config prometheus.yml", "test rules alerts_test.yml"])
@@ -71,7 +80,7 @@ def test_every_panel_has_data_and_is_right_with_two_workers(deploy, tmp_path):
             )
             deployment.drain()
         wait_for(lambda: values('semastream_model_events{model="m"}') == [6000, 6000], "the workers to agree")
-        assert len(queries) == 36
+        assert len(queries) == 46
         assert values("count(semastream_convergence{parameter='fixed'}) by (model)") == [2]
         assert [title for title, own in queries.items() if not all(map(values, own))] == []
         assert values("sum(semastream_events_total)") == [6006]
@@ -79,6 +88,10 @@ def test_every_panel_has_data_and_is_right_with_two_workers(deploy, tmp_path):
         assert any(
             value == pytest.approx(1, rel=0.1) for value in values(queries["models.json", "Variance components"][1])
         )
+        checks = values('semastream_score{model="m", name="coverage"}')
+        assert checks == [pytest.approx(0.95, abs=0.02)] * 2
+        predicted, observed, _ = map(values, queries["models.json", "Calibration"])
+        assert sorted(observed) == pytest.approx(sorted(predicted), abs=0.3)
         assert sum(values(queries["mixtures.json", "Class shares"][0])) == pytest.approx(1)
 
     exposed = workers[0].get("/metrics")[1]
