@@ -102,7 +102,7 @@ def test_shards_add_up_and_batches_do_not_matter():
 def test_a_late_outcome_scores_the_prediction_that_was_served():
     data, learner = stream(2000), Learner("sema", LINEAR)
     ids, rows = learner.rows(data)
-    served = np.tile([12.0, 11.0, 13.0, 9.0], (2000, 1))
+    served = np.tile([0.0, 12.0, 11.0, 13.0, 9.0], (2000, 1))
     learner.engine.apply(ids, rows._replace(operation=np.full(2000, Operation.LATE)), served=served)
     scores, y = learner.summary()["scores"], data["y"][512:]
     expected = [rmse(y - 12), rmse(y - 9), np.mean(abs(y - 12) <= 1), None]
