@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 FORMATS = "CSV, TSV or JSON Lines, with or without gzip, or Parquet: a file or a folder."
 
+_KINDS = "sema, logistic, poisson, negative_binomial, gamma, tweedie, beta, ordinal, shrinkage or ofmlr"
 _CONFIG = typer.Option("--config", "-c", metavar="CONFIG", help="The TOML config.")
 _FORMULA = typer.Option(
     "--formula", metavar="F", help='One model in place of a config, as in "kg ~ day + (1 | person)".'
@@ -26,28 +27,7 @@ ConfigPath = Annotated[Path, _CONFIG]
 OptionalConfigPath = Annotated[Path | None, _CONFIG]
 FormulaText = Annotated[str, _FORMULA]
 OptionalFormulaText = Annotated[str | None, _FORMULA]
-Kind = Annotated[
-    str,
-    typer.Option(
-        help="For --formula: sema, logistic, poisson, negative_binomial, gamma, tweedie, beta, ordinal, shrinkage or "
-        "ofmlr. R's gaussian and binomial will do too."
-    ),
-]
-IdField = Annotated[
-    str | None,
-    typer.Option("--id", help="The individual for --formula. By default, the grouping factor with the most levels."),
-]
-Weights = Annotated[str | None, typer.Option(metavar="FIELD", help="The prior weights for --formula, as in lme4.")]
-TimeZone = Annotated[
-    str | None,
-    typer.Option(metavar="ZONE", help="For hour(), weekday() and month() in --formula, such as Europe/Paris."),
-]
 DataFile = Annotated[Path, typer.Argument(metavar="FILE", help=FORMATS)]
-Encoding = Annotated[str | None, typer.Option(help="The file's code page, such as cp1252, if it is not Unicode.")]
-DecimalMark = Annotated[
-    Decimal | None, typer.Option(help="The file's decimal mark, where its numbers leave that open.")
-]
-Dates = Annotated[DateOrder | None, typer.Option(help="Whether the day or the month comes first in 01/02/2024.")]
 Refit = Annotated[
     Literal["ml", "reml"] | None, typer.Option(case_sensitive=False, help="Find the exact optimum from the records.")
 ]
@@ -65,9 +45,11 @@ Seed = Annotated[int, typer.Option(min=0, help="The seed of the simulation.")]
 class ModelFlags(NamedTuple):
     """The settings of the one model that --formula stands for."""
 
-    kind: Kind = "sema"
-    id_field: IdField = None
-    weights: Weights = None
+    kind: Annotated[str, typer.Option(help=f"For --formula: {_KINDS}. R's gaussian and binomial will do too.")] = "sema"
+    id_field: Annotated[
+        str | None, typer.Option("--id", help="The individual. By default, the grouping factor with the most levels.")
+    ] = None
+    weights: Annotated[str | None, typer.Option(metavar="FIELD", help="The prior weights, as in lme4.")] = None
     link: Annotated[str | None, typer.Option(help="For --kind logistic: logit, probit or cloglog.")] = None
     zero_inflated: Annotated[
         bool | None, typer.Option("--zero-inflated", help="For counts: allow for a share of extra zeros.")
@@ -77,19 +59,33 @@ class ModelFlags(NamedTuple):
     time_unit: Annotated[
         Literal["days", "s", "ms", "us", "ns"] | None, typer.Option(help="What times count, if they are numbers.")
     ] = None
-    time_zone: TimeZone = None
+    time_zone: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="For hour(), weekday() and month(), such as Europe/Paris.")
+    ] = None
 
     def settings(self, config: Path | None, formula: str | None) -> dict[str, Any]:
         """Those of the config file, or else of this model."""
-        return settings_from(config, formula, **self._asdict())
+        from semastream.config import read_settings
+        from semastream.files.job import formula_settings
+
+        if (config is None) == (formula is None):
+            raise FatalError("give either -c CONFIG or --formula F")
+        if config is None:
+            return formula_settings(formula or "", **self._asdict())
+        for key, value in self._asdict().items():
+            if value is not None and key not in ("kind", "id_field"):
+                raise FatalError(
+                    f"--{key.replace('_', '-')} goes with --formula: with a config, set the model's `{key}`"
+                )
+        return read_settings(config)
 
 
 class FileFlags(NamedTuple):
     """How a file is written. They are the keywords of `Job.open`."""
 
-    encoding: Encoding = None
-    decimal: DecimalMark = None
-    dates: Dates = None
+    encoding: Annotated[str | None, typer.Option(help="The code page, such as cp1252, if it is not Unicode.")] = None
+    decimal: Annotated[Decimal | None, typer.Option(help="The decimal mark, where the numbers leave that open.")] = None
+    dates: Annotated[DateOrder | None, typer.Option(help="Whether the day or the month is first in 01/02/2024.")] = None
     missing: Annotated[
         list[str] | None,
         typer.Option(metavar="MARKS", help="All that means missing besides an empty cell, such as NA or NA,-99."),
@@ -120,19 +116,3 @@ def load(path: Path) -> "Config":
     from semastream import config
 
     return guard_secrets(config.load(path))
-
-
-def settings_from(
-    config: Path | None, formula: str | None, kind: str, id_field: str | None, **options: Any
-) -> dict[str, Any]:
-    """The settings of a config file, or of one model. `options` are that model's."""
-    from semastream.config import read_settings
-    from semastream.files.job import formula_settings
-
-    if (config is None) == (formula is None):
-        raise FatalError("give either -c CONFIG or --formula F")
-    if config is None:
-        return formula_settings(formula or "", kind, id_field, **options)
-    for key in (key for key, value in options.items() if value is not None):
-        raise FatalError(f"--{key.replace('_', '-')} goes with --formula: with a config, set the model's `{key}`")
-    return read_settings(config)

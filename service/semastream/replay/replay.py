@@ -14,14 +14,7 @@ from semastream.files.rejections import RejectedRow
 from semastream.files.survey import Report
 from semastream.replay.outcomes import Outcomes, Step, Waiting
 from semastream.replay.prediction_files import Predicted, PredictionWriter
-from semastream_models.runtime import (
-    Applied,
-    Engine,
-    Operation,
-    Summary,
-    Totals,
-    ValueReason,
-)
+from semastream_models.runtime import Applied, Engine, Operation, Summary, Totals, ValueReason
 
 _TRACE_POINTS = 200
 
