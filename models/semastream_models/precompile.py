@@ -36,10 +36,6 @@ def examples() -> dict[str, ModelSpec]:
     }
 
 
-def warm_up_every_kind() -> None:
-    for spec in examples().values():
-        warm_up(spec, refit=True)
-
-
 if __name__ == "__main__":
-    warm_up_every_kind()
+    for example in examples().values():
+        warm_up(example, refit=True)

@@ -14,7 +14,7 @@ from semastream_models.estimators.registry import KINDS, define
 from semastream_models.families.advice import better_kind
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
-from semastream_models.precompile import examples, warm_up, warm_up_every_kind
+from semastream_models.precompile import examples, warm_up
 from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
 from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder
@@ -99,5 +99,4 @@ __all__ = [
     "to_id",
     "to_time",
     "warm_up",
-    "warm_up_every_kind",
 ]

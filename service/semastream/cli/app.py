@@ -27,7 +27,7 @@ for command in (
         files.send,
         simulate.simulate,
     ),
-    *(state.summary, state.backup, state.restore, state.reset, redrive.redrive),
+    *(state.summary, state.backup, state.restore, state.reset, state.reshard, redrive.redrive),
     *(models.held, models.effects, models.export),
 ):
     app.command()(command)
