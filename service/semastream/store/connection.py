@@ -74,7 +74,9 @@ def _through_sentinel(url: str, options: dict[str, Any]) -> Client:
     parts = urlsplit(url)
     login, at, hosts = parts.netloc.rpartition("@")
     service, _, database = parts.path.strip("/").partition("/")
-    addresses = [(each.hostname, each.port or 26379) for each in (urlsplit(f"//{host}") for host in hosts.split(","))]
+    addresses = [
+        (each.hostname or "", each.port or 26379) for each in (urlsplit(f"//{host}") for host in hosts.split(","))
+    ]
     if not (service and all(host for host, _ in addresses)):
         raise ValueError
     scheme = parts.scheme.removesuffix("+sentinel")
@@ -82,7 +84,7 @@ def _through_sentinel(url: str, options: dict[str, Any]) -> Client:
     options["ssl"] = options.pop("connection_class", None) is not None
     own = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
     shared = {key: value for key, value in options.items() if key.startswith(("ssl", "socket_c", "socket_t", "proto"))}
-    sentinel: Any = Sentinel(addresses, sentinel_kwargs=shared | own | {"retry": None})  # type: ignore[no-untyped-call]
+    sentinel: Any = Sentinel(addresses, sentinel_kwargs=shared | own | {"retry": None})
     try:
         sentinel.discover_master(service := unquote(service))
     except redis.RedisError:
