@@ -1,78 +1,55 @@
-"""`make pictures`: the tutorial's pictures."""
+"""`make pictures`: those of the README and the tutorial."""
 
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks.panels import PANELS, compare, summarise
 from semastream_models import Learner
-from semastream_models.simulate import smart_scale
-from tests.models.streams import take
+from semastream_models.simulate import drifting_weights
 
 DOCS = Path(__file__).parents[1] / "docs"
-FORMULA, EVENTS = "kg ~ weekday + height + (1 | person)", 20_000
-# lme4 1.1-31, by ML, on the file that the tutorial simulates.
-LME4 = {"Effect of height": 0.94655, "Variance between people": 148.060, "Residual variance": 1.67184}
+DAY = 86_400
 
 
-def weighings():
-    """As `semastream simulate` draws them."""
-    scenario = smart_scale()
-    parts = [scenario.draw(10_000) for _ in range(EVENTS // 10_000)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def panels(count, **shared):
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
-    return figure, np.atleast_1d(figure.subplots(1, count, **shared))
-
-
-def estimates():
-    data, learner, trace = weighings(), Learner("sema", FORMULA), []
-    counts = np.geomspace(200, EVENTS, 60).round().astype(int)
-    for start, stop in zip([0, *counts], counts, strict=False):
-        learner.learn(take(data, slice(start, stop)))
-        summary = learner.summary()
-        trace.append([summary["fixed"]["height"], summary["phi"][0][0], summary["sigma2"]])
-    figure, row = panels(3)
-    for axes, (title, final), live in zip(row, LME4.items(), np.transpose(trace), strict=True):
-        axes.plot(counts, live, label="live")
-        axes.axhline(final, color="black", linestyle="--", linewidth=1, label="lme4, whole file")
-        axes.set(title=title, xscale="log", xlabel="events")
-    row[0].legend()
+def panels():
+    found = {panel.what: compare(panel) for panel in PANELS}
+    summarise(found.values())
+    ratios = pd.Series({what: ratio for what, (ratio, _, _) in found.items()}).sort_values()
+    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    for axes, half in zip(figure.subplots(1, 2), (ratios[:10], ratios[10:]), strict=True):
+        bars = axes.barh(half.index, half, color=np.where(half < 1, "tab:blue", "tab:gray"))
+        axes.bar_label(bars, fmt="%.2f", label_type="center", color="white", fontsize="small")
+        axes.axvline(1, color="black", linestyle="--", linewidth=1)
+        axes.set(xlim=(0, 1.15), ylim=(9.6, -0.6), xticks=[0, 0.5, 1], xticklabels=["0", "0.5", "moving average"])
+    figure.suptitle("Prediction error on real data, over that of the best moving average")
     return figure
 
 
-def shrinkage():
-    figure, row = panels(2, sharey=True)
-    random, numbers = np.random.default_rng(4), np.arange(1, 21)
-    for axes, noise in zip(row, (1.3, 15), strict=True):
-        data, learner = weighings(), Learner("sema", FORMULA)
-        learner.learn(data | {"kg": data["kg"] + random.normal(0, np.sqrt(noise**2 - 1.3**2), EVENTS)})
-        kg = random.normal(67, noise, len(numbers))
-        got = learner.learn([{"person": "ada", "weekday": "fri", "height": 0, "kg": each} for each in kg])
-        axes.fill_between(numbers, got.lower, got.upper, alpha=0.15, label="95% interval")
-        axes.plot(numbers, got.predicted, label="predicted")
-        axes.plot(numbers, got.population, "k--", linewidth=1, label="population")
-        axes.plot(numbers, kg, ".", label="observed")
-        axes.set(title=f"Weighings that vary by {noise:g} kg", xlabel="this person's events", xticks=[1, 5, 10, 15, 20])
-    row[0].set_ylabel("kg")
-    row[0].legend(ncols=2, fontsize="small")
-    return figure
+def tutorial():
+    """One person's last weighings, and the forecast after them."""
+    scenario = drifting_weights()
+    data, learner = pd.DataFrame(scenario.draw(20_000)), Learner(**scenario.model)
+    own = data.join(learner.learn(data).to_frame()).query("person == 'p7'")[1:]
+    at = data["at"].max() + DAY * np.arange(60)
+    weekday = pd.to_datetime(at, unit="s").strftime("%a").str.lower()
+    ahead = learner.predict({"person": ["p7"] * 60, "at": at, "weekday": weekday, "height": [own.height.iloc[0]] * 60})
 
-
-def held():
-    data, (figure, (axes,)) = weighings(), panels(1)
-    data["kg"][EVENTS // 2] *= 1000
-    for outliers in ("learn", "hold"):
-        got = Learner("sema", FORMULA, outliers=outliers).learn(data)
-        widths = np.median((got.upper - got.lower).reshape(-1, 100), axis=1)
-        axes.plot(np.arange(100, EVENTS + 1, 100), widths, label=f'outliers = "{outliers}"')
-    axes.set(title="Median width of the 95% intervals", xlabel="events", ylabel="kg", yscale="log")
-    axes.legend()
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    axes, days = figure.subplots(), (np.append(own["at"], at) - data["at"].min()) / DAY
+    past = days[: len(own)]
+    axes.fill_between(days, [*own.lower, *ahead.lower], [*own.upper, *ahead.upper], alpha=0.15, label="95% interval")
+    axes.plot(days, [*own.predicted, *ahead.predicted], label="predicted")
+    axes.plot(past, own.kg.ewm(alpha=0.5).mean().shift(), "--", label="moving average")
+    axes.plot(past, own.kg, "k.", label="weighed")
+    axes.axvline(days[len(own)], color="black", linewidth=0.5)
+    axes.set(xlabel="day", ylabel="kg")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 if __name__ == "__main__":
-    for draw in (estimates, shrinkage, held):
-        draw().savefig(DOCS / f"tutorial-{draw.__name__}.png", dpi=90)
+    for draw in (panels, tutorial):
+        draw().savefig(DOCS / f"{draw.__name__}.png", dpi=90)
