@@ -64,7 +64,8 @@ def test_a_refit_is_the_peak_of_the_dense_likelihood_in_whatever_order_events_ca
     data = data.assign(t=data.t.round(), sloped=data.sloped + data.o).sample(frac=1, random_state=0)
     fit = learned(data, "sloped ~ x + offset(o) + (x | id)", weights="w", keep_events=True)[0].refit()
     best = [np.array(list(fit["fixed"].values())), np.array(fit["phi"]), fit["sigma2"], *fit["drift"].values()]
-    assert fit["converged"] and fit["loglik"] == pytest.approx(dense_loglik(data, *best), abs=1e-6)
+    assert fit["converged"]
+    assert fit["loglik"] == pytest.approx(dense_loglik(data, *best), abs=1e-6)
     for at in range(len(best)):
         for factor in (0.98, 1.02):
             assert dense_loglik(data, *best[:at], factor * best[at], *best[at + 1 :]) < fit["loglik"]
@@ -86,7 +87,8 @@ def test_a_refit_agrees_with_nlme_and_can_be_adopted():
 
 def test_without_its_events_a_refit_says_that_it_is_the_live_estimate():
     fit = learned(panel(300))[0].refit()
-    assert fit["estimate"] == "live" and "refit_unavailable" in [each["code"] for each in fit["warnings"]]
+    assert fit["estimate"] == "live"
+    assert "refit_unavailable" in [each["code"] for each in fit["warnings"]]
 
 
 def test_the_parameters_are_recovered():
@@ -120,7 +122,8 @@ def test_forecasts_widen_cover_and_change_nothing():
         then = (future["at"] - now).between((days - 1) * DAY, (days + 1) * DAY)
         assert 0.93 < ((forecast.lower <= future.kg) & (future.kg <= forecast.upper))[then].mean() < 0.97
         widths.append((forecast.upper - forecast.lower)[then].mean())
-    assert widths == sorted(widths) and widths[2] > 1.5 * widths[0]
+    assert widths == sorted(widths)
+    assert widths[2] > 1.5 * widths[0]
 
 
 def test_a_forecast_returns_to_the_stable_level():
@@ -136,7 +139,8 @@ def test_a_very_late_event_says_nothing_of_the_present_drift():
     rising = pd.DataFrame({"id": "a", "x": 0, "t": np.arange(150, 200.0), "y": np.linspace(3, 7, 50)})
     learner.learn(rising)
     late = learner.learn({"id": ["a"], "x": [0], "t": [20], "y": [4.0]})
-    assert late.predicted[0] < 5.8 and late.n[0] == 51
+    assert late.predicted[0] < 5.8
+    assert late.n[0] == 51
     assert learner.predict({"id": ["a"], "x": [0], "t": [199]}).predicted[0] == pytest.approx(7, abs=0.3)
 
 
