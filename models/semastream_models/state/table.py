@@ -203,7 +203,9 @@ class Table(Numbers):
     def _grow(self, capacity: int) -> None:
         extra = capacity - len(self.records)
         for part in self._parts:
-            part.records = np.pad(part.records, ((0, extra), (0, 0)))
+            # Unlike np.pad, this touches no memory before it is used.
+            old, part.records = part.records, np.zeros((capacity, part.records.shape[1]))
+            part.records[: len(old)] = old
         self.shard_of = np.pad(self.shard_of, (0, extra), constant_values=FREE)
         self.changed = np.pad(self.changed, (0, extra))
         self.ids = np.append(self.ids, np.full(extra, None, dtype=object))
