@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import psutil
 
-from benchmarks import decoding, files, grouping, latency, lookups, populations, throughput
+from benchmarks import decoding, files, grouping, latency, lookups, outcomes, populations, throughput
 from benchmarks.rig import Rig
 from tests.servers.brokers import Brokers
 from tests.servers.kafka import Kafka
@@ -31,6 +31,9 @@ MEASURES = {
     "formats": throughput.formats,
     "release": throughput.release,
     "lookups": lookups.lookups,
+    "outcomes": outcomes.outcomes,
+    "outcomes-waiting": outcomes.waiting,
+    "outcomes-latency": outcomes.latency,
     "peer": throughput.peer,
     "workers": throughput.workers,
     "decoding": decoding.measure,
