@@ -75,7 +75,7 @@ def _panel(axes: Axes, title: str, series: _Series, events: np.ndarray[Any, Any]
         )
     # The first estimates are wild, and would flatten the rest.
     settled = np.array([value for values in series.values() for at, value in values.items() if at >= len(events) // 20])
-    if title.startswith(("Convergence", "Variances")) and len(positive := settled[settled > 0]):
+    if title.startswith(("Convergence", "Variances", "Recent")) and len(positive := settled[settled > 0]):
         axes.set_yscale("log", nonpositive="mask")
         axes.set_ylim(max(positive.min(), 1e-8 * positive.max()) / 2, 2 * positive.max())
     elif len(settled) and (margin := 0.1 * np.ptp(settled)) > 0:
