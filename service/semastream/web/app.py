@@ -175,7 +175,8 @@ class _Desk:
 
     async def _read(self, request: Request, body: bytearray, *, listed: bool) -> None:
         http, announced = self._http, int(request.headers.get("content-length", 0))
-        _require_within(http, "max_list_bytes", announced)
+        if listed or announced > http.max_request_bytes:
+            _require_within(http, "max_list_bytes", announced)
         try:
             async with asyncio.timeout(http.request_timeout):
                 async for piece in request.stream():
