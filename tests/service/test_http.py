@@ -152,6 +152,7 @@ def test_candidates_are_ranked_and_lists_are_predicted(deploy):
         (rank(value="price"), (422, 0, "price")),
         (rank(explore="greedy"), (422, None, "explore")),
         (rank(topp=1), (422, None, "topp")),
+        (rank(**{"\ud800": 1}), (422, None, "\ud800")),
         (rank(None), (422, None, "candidates")),
         (ask("rank", b"{"), (422, None, None)),
         (ask("predict", [candidates[0], {"shop": 1}]), (422, 1, "x")),

@@ -50,7 +50,7 @@ class Policy(BaseModel):
 def complaint(error: ValidationError) -> tuple[str, str]:
     """The first setting of a policy that is wrong, and a line that says why."""
     first = error.errors()[0]
-    setting = str(first["loc"][0])
+    setting = str(first["loc"][0] if first["loc"] else first["input"])
     return setting, f"{shown(setting)} is wrong: {first['msg'][0].lower()}{first['msg'][1:]}"
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import json
 import re
 import secrets
 import time
@@ -169,7 +170,8 @@ class _Desk:
             listed = error.index is not None and (item == "candidate" or is_list(body))
             detail = f"{item} {error.index}: {error}" if listed else str(error)
             reply = {"reason": error.reason, "detail": detail, "index": error.index if listed else None}
-            return JSONResponse(reply | {"field": error.field}, 413 if error.reason == Reason.TOO_LARGE else 422)
+            text = json.dumps(reply | {"field": error.field})  # in ASCII, since a name may hold half a surrogate pair
+            return Response(text, 413 if error.reason == Reason.TOO_LARGE else 422, media_type="application/json")
         finally:
             self._body_bytes -= len(body)
 

@@ -85,7 +85,9 @@ class Questions:
             raise RefusedError(_BAD_REQUEST, "candidates must be a list", "candidates")
         self._require_few(candidates)
         events = _with_context(context or {}, candidates)
-        values, faults = ranking.read_values(self._spec, events, policy.value) if policy.value is not None else (None, {})
+        values, faults = (
+            ranking.read_values(self._spec, events, policy.value) if policy.value is not None else (None, {})
+        )
         coded = self._coded(events, self._ranking_decoder)
         if coded and coded.ids and any(coded.ids) and not all(coded.ids):
             field = self._spec.id_fields[0]
