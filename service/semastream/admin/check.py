@@ -17,8 +17,8 @@ from semastream.worker.startup import require_input, require_resolved, starts_at
 from semastream.worker.topic_rules import Severity, inspect_topics
 
 _SAMPLE = 200
-_FIELD_BYTES = 80
-"""What Redis adds to a field of a large hash, with the slack of its allocator."""
+_FIELD_BYTES, _SLACK = 60, 1.125
+"""What Redis adds to a field of a large hash, and by how much its allocator rounds a value up on average."""
 _WORKER_BYTES = 350_000_000
 """A worker under full load without its caches: the interpreter, the kernels, the clients' buffers and a batch."""
 
@@ -117,12 +117,13 @@ def _memory(config: Config, models: Mapping[str, SnapshotReader], store: RedisSt
         fixed, sample = 8 * model.replica.layouts.record.size, store.scan(name, 0, 0, _SAMPLE)[1]
         stored = sum(len(id_) + len(record) for id_, record in sample.items()) // len(sample) if sample else fixed
         each = model.replica.bytes_each + max(stored - fixed, 0)
+        in_redis = round(_SLACK * stored) + _FIELD_BYTES
         cached = min(limits.cache_bytes // each, limits.cache_size or limits.cache_bytes)
         caches += cached * each
         yield (
             "note",
             (
-                f"an individual of {name} takes {'about' if sample else 'at least'} {stored + _FIELD_BYTES:,} bytes in "
+                f"an individual of {name} takes {'about' if sample else 'at least'} {in_redis:,} bytes in "
                 f"Redis and {each:,} in a worker, which keeps up to {cached:,} of them"
             ),
         )
