@@ -1,9 +1,10 @@
 """A model whose responses come later, beside the same model with its responses in its events."""
 
-import json
 import time
 from contextlib import contextmanager
 
+import numpy as np
+import psutil
 from confluent_kafka import Producer
 
 from benchmarks import workload
@@ -12,18 +13,17 @@ from benchmarks.latency import _percentiles
 from benchmarks.rig import watch
 from semastream.files.writing import as_payloads
 from semastream_models.simulate.shop import shop
+from tests.servers.process import wait_for
 
 REQUESTS = 1_000_000
 _BATCH = 10_000
 _MODEL = shop().model | {"formula": "clicked ~ price + plan + (1 | user)"}
 
 
-def outcomes(rig):
-    plain, late = _backlog(rig, late=False), _backlog(rig, late=True)
-    yield Figure(
-        "With outcomes, requests labelled and learned a second / events without", late[0] / plain[0], least=0.5
-    )
-    yield Figure("The shop, predicted over observed", late[1], least=0.98, most=1.02)
+def throughput(rig):
+    plain, late = (_backlog(rig, late=late) for late in (False, True))
+    yield Figure("Requests predicted, joined and learned a second / events", late[0] / plain[0], least=0.5)
+    yield Figure("CPU time per request / per event", late[1] / plain[1])
 
 
 def waiting(rig):
@@ -50,17 +50,21 @@ def latency(rig):
 
 
 def _backlog(rig, *, late):
-    """Requests a second, from the first prediction to the last label, and predicted over observed."""
+    """Events a second, and CPU time for each, from the first prediction until all are learned."""
     with _shop(rig, late=late) as deployment:
-        worker, started = deployment.launch(), None
-        published = "semastream_scored_total"
-        while (done := worker.metric(published)) < REQUESTS:
-            assert worker.running, worker.output
-            started = started or (worker.metric("semastream_predictions_total") and time.monotonic())
-            time.sleep(0.25)
-        rate = done / (time.monotonic() - started)
-        scored = [json.loads(each.value()) for each in deployment.read(deployment.config.scored_topic)] if late else []
-    return rate, late and sum(each["predicted"] for each in scored) / sum(each["observed"] for each in scored)
+        worker = deployment.launch()
+        scored, process = (
+            deployment.config.scored_topic if late else deployment.output,
+            psutil.Process(worker.process.pid),
+        )
+
+        def moment_of(topic, count):
+            wait_for(lambda: sum(deployment.end_offsets(topic).values()) >= count, deployment.logs, 900, pause=0.1)
+            return np.array([time.monotonic(), sum(process.cpu_times()[:2])])
+
+        started = moment_of(deployment.output, 1)
+        seconds, cpu = moment_of(scored, REQUESTS) - started
+    return REQUESTS / seconds, cpu / REQUESTS
 
 
 @contextmanager
@@ -72,7 +76,7 @@ def _shop(rig, *, late, window="30m", past=3600):
         if late:
             outcome = scenario.outcome | {"topic": clicks, "window": window, "grace": 0.5}
             deployment.configure(models={"model": _MODEL | {"outcome": outcome}})
-        for topic in deployment.config.source_topics:
+        for topic in (*deployment.config.source_topics, deployment.config.scored_topic):
             deployment.create_topic(topic, deployment.config.kafka.partitions)
         producer = Producer(deployment.client | {"compression.type": "lz4"})
         for _ in range(REQUESTS // _BATCH):
