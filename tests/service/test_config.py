@@ -42,6 +42,7 @@ def test_the_environment_overrides_the_file(tmp_path, monkeypatch):
         ({"models": {"m": LINEAR | {"kind": "lasso"}}}, "models.m: unknown kind 'lasso'"),
         ({"models": {"m": LINEAR | {"halflife": 3}}}, "models.m.halflife: unknown setting"),
         ({"models": {"m": LINEAR | {"passthrough": ["n"]}}}, "cannot copy 'n'"),
+        ({"models": {"m": LINEAR | {"passthrough": ["time"], "fields": ["time"]}}}, "cannot copy 'time'"),
         (
             {"models": {"m": {"formula": "y ~ gamma(x)"}}},
             r"models.m: .*is not supported.*\n  y ~ gamma\(x\)\n      \^",

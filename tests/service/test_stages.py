@@ -234,7 +234,7 @@ def test_whatever_crashes_around_a_change_each_model_has_one_cut(before, after, 
         assert learned.items() <= Counter(str(event["id"]) for event in sent).items()
 
 
-@pytest.mark.parametrize("waits", [(0.01, 0.01, 0.01, 0.4), (0.3, 0.3, 0.3, 2.4)], ids=["near brokers", "far brokers"])
+@pytest.mark.parametrize("waits", [(0.01, 0.01, 0.01, 0.08), (0.3, 0.3, 0.3, 2.4)], ids=["near brokers", "far brokers"])
 def test_a_backfill_gains_in_slices_that_wait_for_the_updaters_and_shrink_when_they_are_slow(waits):
     pipeline = started()
     throttle, slices = Throttle(pipeline.config, pipeline.topics, pipeline.clock), []

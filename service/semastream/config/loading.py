@@ -39,6 +39,10 @@ class JoinConfig(NamedTuple):
         return {name: model.outcome for name, model in self.models.items() if model.outcome is not None}
 
     @property
+    def match(self) -> str:
+        return next(iter(self.outcomes.values())).match
+
+    @property
     def window(self) -> float:
         return max(outcome.window for outcome in self.outcomes.values())
 

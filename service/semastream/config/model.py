@@ -68,9 +68,11 @@ class ModelConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if taken := sorted(PREDICTION_FIELDS.intersection(self.passthrough)):
+        options = self.spec.options
+        usual = {"drift": options.drift, "probabilities": self.spec.family.levels}
+        own = filter(usual.get, usual) if options.fields is None else options.fields
+        if taken := sorted(PREDICTION_FIELDS.union(own).intersection(self.passthrough)):
             raise ValueError(f"passthrough cannot copy {taken[0]!r}: a prediction has a field of that name")
-        _ = self.spec
         if self.outcome is not None:
             self._check_outcome(self.outcome)
         return self

@@ -90,7 +90,7 @@ class OutcomeReader:
     def __init__(self, join: JoinConfig, limits: LimitsConfig, id_field: str | None = None) -> None:
         """`id_field` is that of the `events` table. It tells an outcome that is sent twice, unless it is the match."""
         self.rules = {name: LabelRule(name, model, limits) for name, model in join.models.items()}
-        self._match = next(iter(join.outcomes.values())).match
+        self._match = join.match
         self._id_field, self._max_id_length = None if id_field == self._match else id_field, limits.max_id_length
         responses = (rule.field for rule in self.rules.values())
         self.fields = list(dict.fromkeys(filter(None, [self._match, self._id_field, *responses])))
@@ -119,4 +119,5 @@ class OutcomeReader:
 
 def _identity(value: object) -> str | None:
     """Half a surrogate pair could not be stored."""
-    return None if (text := as_text(value)) is None else ascii(text)
+    text = value if isinstance(value, bytes) else as_text(value)
+    return None if text is None else ascii(text)

@@ -21,29 +21,28 @@ from semastream.pipeline.packing import BatchPacker, PacketRun
 log = logging.getLogger(__name__)
 
 _LEAST_SLICE, _MOST_SLICE = 512, 16_384
-_SLICE_SECONDS = 0.1
 _REPORT_EVERY = 10.0
 
 
 class Throttle:
     """Live packets queue behind a backfill's. So it gains on them one slice at a time.
 
-    The next slice waits until the updaters have taken in the last, and is sized to take them a tenth of a second.
-    Where even the quickest has taken longer, that is the cluster's round trip, and a slice may take twice as long.
+    The next slice waits until the updaters have taken in the last, and is sized to take twice as long as the
+    quickest has. That one took about the cluster's round trip, so a live event's latency about doubles.
     """
 
     def __init__(self, config: Config, topics: Topics, clock: Callable[[], float]) -> None:
         self._config, self._topics, self._clock = config, topics, clock
         self._slice = self._left = _LEAST_SLICE
         self._shard_ends: dict[int, tuple[int, int]] = {}
-        self._waiting_since, self._quickest = 0.0, math.inf
+        self._began, self._quickest = clock(), math.inf
 
     def allowance(self) -> int:
         """How many events may be sent now. Blocks on Kafka between slices."""
         if not self._left and self._updaters_have_caught_up():
-            waited = max(self._clock() - self._waiting_since, 1e-3)
-            self._quickest = min(self._quickest, waited)
-            wanted = self._slice * min(max(_SLICE_SECONDS, 2 * self._quickest) / waited, 2)
+            taken, self._began = max(self._clock() - self._began, 1e-3), self._clock()
+            self._quickest = min(self._quickest, taken)
+            wanted = self._slice * 2 * self._quickest / taken
             self._slice = self._left = int(min(max(wanted, _LEAST_SLICE), _MOST_SLICE))
             self._shard_ends = {}
         return self._left
@@ -54,7 +53,7 @@ class Throttle:
     def _updaters_have_caught_up(self) -> bool:
         topic, shards = self._config.shard_topic, range(self._config.state.shards)
         if not self._shard_ends:
-            self._waiting_since, self._shard_ends = self._clock(), self._topics.watermarks(topic, shards)
+            self._shard_ends = self._topics.watermarks(topic, shards)
         done = self._topics.group_offsets(self._config.updater_group, topic, shards)
         return all(done.get(shard, low) >= high for shard, (low, high) in self._shard_ends.items())
 

@@ -185,7 +185,7 @@ class Joiner(Stage):
 
     def _letters(self, unclaimed: Sequence[Unclaimed]) -> list[DeadLetter]:
         origins = [Origin(self._join.topic, each.outcome.partition, each.outcome.offset) for each in unclaimed]
-        messages, match = self._originals.read(origins), next(iter(self._rules.values())).settings.match
+        messages, match = self._originals.read(origins), self._join.match
         return [
             dead_letter(messages[origin], Rejection(0, reason, detail, match), self._letter_limits, self._version)
             for origin, (_, reason, detail) in zip(origins, unclaimed, strict=True)

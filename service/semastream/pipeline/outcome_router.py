@@ -13,6 +13,7 @@ from confluent_kafka import Consumer, Message
 from semastream.codec.envelope import encode_envelope
 from semastream.codec.events.decoded import Rejection
 from semastream.codec.events.decoder import connect_registry
+from semastream.codec.events.envelopes import CHANGE
 from semastream.codec.events.headers import headers_of
 from semastream.codec.events.letters import Copies
 from semastream.codec.events.messages import MessageReader
@@ -57,7 +58,10 @@ class OutcomeRouter(Stage):
     def begin(self, assignment: Assignment) -> None:
         self._assignment, self._version = assignment, self._versions.begin()
         config, topics = self._version.config, self._context.topics
-        self._reader = OutcomeReader(self._version.join(self.topic), config.limits, config.events.id_field)
+        join, identity = self._version.join(self.topic), config.events.id_field
+        if identity in (None, join.match) and config.events.envelope != "none":
+            identity = CHANGE
+        self._reader = OutcomeReader(join, config.limits, identity)
         # An outcome may have any key, unless one of its fields is read from there.
         keyed = config.events.key_field in self._reader.fields
         settings = config.events if keyed else config.events.model_copy(update={"key_field": None})

@@ -12,8 +12,6 @@ from semastream.config import Config, ModelConfig
 from semastream.errors import FatalError
 from semastream.pipeline.versions import LoadedVersion
 
-_MAX_CELLS = 2000  # about 250 KB
-
 
 def settings_of(config: Config) -> dict[str, ModelSettings]:
     return {name: model.model_dump(mode="json", exclude_defaults=True) for name, model in config.models.items()}
@@ -30,14 +28,8 @@ def with_models(config: Config, models: Mapping[str, ModelSettings]) -> Config:
 
 def expand(config: Config, version: SpecVersion) -> LoadedVersion:
     """A version as the stages use it."""
-    every = {name: _bounded(name, settings) for name, settings in (version.models | version.removed).items()}
-    active = with_models(config, {name: every[name] for name in version.models})
-    return LoadedVersion(version.number, active, with_models(config, every), version.backfills)
-
-
-def _bounded(name: str, settings: ModelSettings) -> ModelSettings:
-    """A record is written whole whenever it changes, so a worker keeps fewer cells in it than the library."""
-    return {"max_cells": _MAX_CELLS} | settings if len(_model(name, settings).spec.design.factors) > 1 else settings
+    active, with_removed = with_models(config, version.models), with_models(config, version.models | version.removed)
+    return LoadedVersion(version.number, active, with_removed, version.backfills)
 
 
 def _model(name: str, settings: ModelSettings) -> ModelConfig:
