@@ -1,6 +1,8 @@
 """Outcomes that arrive later, several input topics and duplicates: the stages' logic, without servers."""
 
+import csv
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from semastream.config import validate
 from semastream.errors import FatalError
 from semastream.worker.startup import require_resolved
+from tests.servers.deployment import semastream
 from tests.service.in_memory import EPOCH, Pipeline
 
 OUTCOME = {"topic": "clicks", "match": "request", "window": 10, "grace": 1, "default": 0}
@@ -314,3 +317,22 @@ def test_an_event_that_is_sent_again_is_skipped_also_after_a_restart_but_not_for
     pipeline.produce(sent)
     pipeline.wait(2)
     assert len(pipeline.predictions()) == 12
+
+
+@pytest.mark.slow
+def test_the_shops_predictions_are_calibrated_from_its_second_window_on(tmp_path):
+    requests, clicks, scored = (tmp_path / f"{name}.csv" for name in ("requests", "clicks", "scored"))
+    semastream("simulate", "shop", "-n", 150_000, "-o", requests, "--outcomes", clicks)
+    semastream(
+        "replay",
+        requests,
+        "--outcomes",
+        clicks,
+        "-c",
+        Path(__file__).parents[2] / "config/shop.toml",
+        "--predictions",
+        scored,
+    )
+    rows = list(csv.DictReader(scored.read_text().splitlines()))
+    predicted, observed = (sum(float(row[name]) for row in rows[3600:]) for name in ("predicted", "observed"))
+    assert (len(rows), predicted / observed) == (150_000, pytest.approx(1, abs=0.02))
