@@ -104,7 +104,7 @@ def to_outcome(value: object, *, proportion: bool = False) -> float:
     if isinstance(outcome, int | float) and (0 <= outcome <= 1 if proportion else outcome in (0, 1)):
         return float(outcome)
     if isinstance(outcome, float) and 0 < outcome < 1:
-        advice = "for a proportion, give the number of trials as `weights`"
+        advice = 'for a proportion, give the number of trials as `weights`, or use kind = "beta"'
     else:
         advice = "for two other values, list them as the response's `levels`, the event last"
     wanted = "between 0 and 1" if proportion else "0 or 1"
