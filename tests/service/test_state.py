@@ -151,6 +151,34 @@ def test_a_new_model_starts_from_the_traits_that_another_remembers(own_redis):
     second.writer.copy({0, 1})()
 
 
+def test_an_event_of_a_bot_writes_a_chunk_of_its_record_and_a_forget_leaves_none(own):
+    model = {"kind": "sema", "formula": "y ~ x + (1 | id) + (1 | item)"}
+    data = stream(12_020) | {"item": np.arange(12_020) // 2}
+    data["id"] = np.where(np.arange(12_020) % 2, -1, data["id"])
+    first = own(model)
+    first.learn(take(data, slice(12_000)))
+    first.scheduler.save()
+    owner, written = own(model), []
+    for row in range(12_001, 12_020, 2):
+        before = owner.store.client.info()["total_net_input_bytes"]
+        owner.learn(take(data, [row]))
+        owner.scheduler.save()
+        written.append(owner.store.client.info()["total_net_input_bytes"] - before)
+    key = owner.store.key("m", shards_of(["-1"], 4)[0])
+    chunks = dict(owner.store.client.hscan_iter(key, b"\xff* -1"))
+    assert np.median(written) < sum(map(len, chunks.values())) / 8
+    assert owner.stored().individual("-1")["n"] == 6010
+    assert owner.stored().refit("ml")["n"] == 12_010
+
+    name, chunk = next(iter(chunks.items()))
+    owner.store.client.hset(key, name, chunk[::-1])
+    with pytest.raises(FatalError, match=r"the record of '-1' .* a chunk is wrong"):
+        owner.stored()
+    owner.model.engine.forget("-1")
+    assert owner.stored().refit("ml")["n"] == 6000
+    assert not list(owner.store.client.hscan_iter(key, b"*-1"))
+
+
 def test_records_of_two_revisions_live_side_by_side(own):
     data = stream(3000, individuals=300)
     early, late = take(data, data["arm"] != "c"), take(data, np.flatnonzero(data["arm"] == "c")[:50])

@@ -9,6 +9,7 @@ from semastream.codec.records import RecordCodec
 from semastream.codec.snapshots import Snapshot, with_checksums
 from semastream.config import Config
 from semastream.errors import FatalError, RetriableError
+from semastream.store import chunks
 from semastream.store.redis_store import WAYS_BACK, RedisStateStore, ShardHeader
 from semastream_models.runtime import Engine, Floats, Ints, Records, Replica, select, shown
 
@@ -31,6 +32,8 @@ class SnapshotReader:
         self._shards = config.state.shards
         self._pages: list[dict[str, int]] = [{} for _ in range(self.replica.shard_count)]
         self._page_tokens: dict[int, bytes] = {}
+        self.chunked: dict[str, chunks.Checksums] = {}
+        """By id, the chunks of the large records that were read."""
         self.headers = self.read_headers()
         """As they were when the reader was made, or last refreshed."""
         self._load_snapshots()
@@ -159,6 +162,33 @@ class SnapshotReader:
             yield ids, self._decode(shard, ids, list(stored.values()))
 
     def _decode(self, shard: int, ids: Sequence[str], stored: Sequence[bytes]) -> Records:
+        records = self._decode_checked(shard, ids, stored)
+        if not (large := [row for row, own in records.attachments.items() if chunks.checksums_in(own)]):
+            return records
+        numbers, attachments = records.numbers.copy(), dict(records.attachments)
+        for row in large:
+            numbers[row], attachments[row] = self._with_chunks(shard, ids[row], stored[row])
+        return Records(numbers, attachments)
+
+    def _with_chunks(self, shard: int, individual: str, stored: bytes) -> tuple[Floats, dict[str, bytes]]:
+        """If its owner writes a record between the two reads, it is read again."""
+        (numbers,), attachments = self._decode_checked(shard, [individual], [stored])
+        checksums = chunks.checksums_in(own := attachments.get(0, {}))
+        pages = (
+            self._store.read_pages(self.name, shard, list(chunks.page_names(individual, checksums)))
+            if checksums
+            else {}
+        )
+        if (whole := chunks.joined(individual, own, pages)) is not None:
+            self.chunked.setdefault(individual, checksums)  # a write that is under way knows better
+            return numbers, whole
+        (again,) = self._store.read(self.name, {shard: [individual]})[shard][1]
+        if again == stored:
+            with self._store.reading(f"the record of {shown(individual)}", self.name, shard):
+                raise UnreadableError("is corrupt: the checksum of a chunk is wrong")
+        return (0.0 * numbers, {}) if again is None else self._with_chunks(shard, individual, again)
+
+    def _decode_checked(self, shard: int, ids: Sequence[str], stored: Sequence[bytes]) -> Records:
         revisions = self.codec.revisions_after(self.headers[shard].snapshot)
         try:
             return self.codec.decode(stored, revisions)

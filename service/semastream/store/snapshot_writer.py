@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from semastream.codec.records import RecordCodec
 from semastream.codec.snapshots import Snapshot, with_checksums
+from semastream.store.chunks import split
 from semastream.store.redis_store import FencedError, Field, RedisStateStore, new_token, page_field
 from semastream.store.snapshot_reader import SnapshotReader
 from semastream_models.runtime import CachedReplica, Changes, Records
@@ -117,7 +118,8 @@ class SnapshotWriter:
         owned.pages = with_checksums(owned.pages, changes.pages)
         heading = self._reader.codec.schema, owned.revisions, self._shard_count
         offsets = progress.offset, progress.last_applied_offsets, progress.gaps
-        return _Copy(shard, tokens, Snapshot.of(self._replica, shard, *heading, *offsets, owned.pages), changes)
+        snapshot = Snapshot.of(self._replica, shard, *heading, *offsets, owned.pages)
+        return _Copy(shard, tokens, snapshot, split(changes, self._reader.chunked))
 
     def mark_written(self) -> None:
         """Note that the last write has landed."""
