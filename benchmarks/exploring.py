@@ -67,7 +67,7 @@ class Semastream:
         if belief is None:
             return self.random.integers(len(items), size=len(users))
         if self.explore == "none":
-            return engine.predict(ids, rows).out[:, ranking.PREDICTED].reshape(len(users), -1).argmax(axis=1)
+            return engine.predict(ids, rows).field("predicted").reshape(len(users), -1).argmax(axis=1)
         if self.explore == "thompson":
             apart = [(level * len(users) + request, loadings) for level, loadings in belief.parts]
             scores = ranking.draw(belief._replace(parts=apart), None, self.random).reshape(len(users), -1)

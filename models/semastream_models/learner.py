@@ -120,7 +120,7 @@ class Learner:
         applied = engine.apply(coded.ids, coded.rows)
         self.skipped += frame.size - len(coded.kept) + len(applied.faults)
         self._after_change()
-        return collect(engine, frame, coded.kept, coded.levels, applied)
+        return collect(frame, coded.kept, coded.levels, applied)
 
     def predict(self, data: Data) -> Predictions:
         """Predict without learning. A row without an id, or with an unknown one, is a stranger's.
@@ -138,7 +138,7 @@ class Learner:
             return self._no_predictions(frame)
         engine, encoder, _ = self._fitted_to(frame)
         coded = encode(encoder, frame, skip_missing=True)
-        return collect(engine, frame, coded.kept, coded.levels, engine.predict(coded.ids, coded.rows))
+        return collect(frame, coded.kept, coded.levels, engine.predict(coded.ids, coded.rows))
 
     def rank(
         self,
@@ -404,7 +404,7 @@ class Learner:
         rows = Rows.blank(0, len(design.variables), len(design.factors[1:]))
         applied = self.engine.apply(None if self.engine.spec.id_field is None else [], rows)
         levels = np.empty((0, 1 + rows.groups.shape[1]), dtype=object)
-        return collect(self.engine, frame, np.arange(0), levels, applied)
+        return collect(frame, np.arange(0), levels, applied)
 
     def _skipped(self) -> Summary:
         return {"skipped": self.skipped} if self.skipped else {}

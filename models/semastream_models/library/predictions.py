@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from semastream_models.engine.applied import Applied
-from semastream_models.engine.engine import Engine
 from semastream_models.library.data import Frame
 from semastream_models.numeric.jit import Flags, Floats, Ints
-from semastream_models.state.arrays import COUNT, DETAILS, DRIFT, HELD, HELD_REASONS, PREDICTED, TAIL, UPDATED
+from semastream_models.spec.rows import Rows
+from semastream_models.state.arrays import COUNT, HELD, HELD_REASONS
 
 Columns = dict[str, NDArray[Any]]
 
@@ -81,34 +81,34 @@ class Predictions(_Arrays):
         return import_module("polars").DataFrame(columns, nan_to_null=True)
 
 
-def collect(model: Engine, frame: Frame, kept: Ints, levels: NDArray[np.object_], applied: Applied) -> Predictions:
+def collect(frame: Frame, kept: Ints, levels: NDArray[np.object_], applied: Applied) -> Predictions:
     """`applied` is what became of the `kept` rows, and `levels` has every row's id and other levels."""
-    out = np.full((frame.size, applied.out.shape[1]), np.nan)
+    model, spec, predicted = applied.model, applied.model.spec, kept[applied.predicted]
+    out, rows = np.full((frame.size, applied.out.shape[1]), np.nan), Rows.blank(frame.size, 0)
     out[:, [COUNT, HELD]] = 0.0
-    out[kept[applied.predicted]] = applied.out[applied.predicted]
-    details, others = np.hsplit(out[:, DETAILS:], [len(applied.model.details)])
+    out[predicted], rows.y[kept] = applied.out[applied.predicted], applied.rows.y
+    field = applied._replace(out=out, rows=rows._replace(groups=levels[:, 1:])).field
 
-    made = Predictions._make([out[:, COUNT].astype(np.int64), *out[:, PREDICTED : UPDATED + 1].T, details])
+    made = Predictions._make([*map(field, _Arrays._fields[:-1]), field("membership")])
     made.held, made.skipped = np.array(["", *HELD_REASONS])[out[:, HELD].astype(np.int64)], np.isnan(made.predicted)
-    after = {
-        f"{applied.model.details_key}.{name}": own for name, own in zip(applied.model.details, details.T, strict=True)
-    }
-    columns = iter(others.T)
-    for factor, own in zip(model.spec.design.factors[1:], levels.T[1:], strict=True):
-        named = {"level": own, "n": np.nan_to_num(next(columns)).astype(np.int64)}
-        named |= {f"effects.{name}": next(columns) for name in factor.columns.names}
-        after |= {f"groups.{factor.name}.{name}": values for name, values in named.items()}
-    options = model.spec.options
-    wanted = {"drift": options.drift, "tail": "tail" in (options.fields or ())}
-    made.drift, made.tail = out[:, DRIFT], np.full(frame.size, np.nan)
-    if wanted["tail"]:
-        observed = ~np.isnan(applied.rows.y)
-        made.tail[kept[observed]] = out[kept[observed], TAIL]
-    after |= {name: getattr(made, name) for name in wanted if wanted[name]}
-    made.probabilities = out[:, out.shape[1] - len(model.spec.family.levels) :]
-    after |= {
-        f"probabilities.{at}": own for at, own in zip(model.spec.family.levels, made.probabilities.T, strict=True)
-    }
-    made._before, made._after = {"id": levels[:, 0]} if model.spec.id_field else {}, {"held": made.held, **after}
+    asked = {"drift": spec.options.drift, "tail": "tail" in (spec.options.fields or ())}
+    made.drift, made.probabilities = field("drift"), field("probabilities")
+    made.tail = field("tail") if asked["tail"] else np.full(frame.size, np.nan)
+
+    with np.errstate(invalid="ignore"):
+        groups = field("groups")
+    for group in groups.values():
+        group["level"], group["n"][made.skipped] = np.array(group["level"], dtype=object), 0
+    nested = {"held": made.held, model.details_key: field("effects"), "groups": groups}
+    nested |= {name: field(name) for name in asked if asked[name]}
+    nested["probabilities"] = dict(zip(spec.family.levels, made.probabilities.T, strict=True))
+    made._before, made._after = {"id": levels[:, 0]} if spec.id_field else {}, _flat(nested)
     made._package, made._index = frame.package, frame.index
     return made
+
+
+def _flat(nested: Mapping[str, Any], prefix: str = "") -> Columns:
+    flat = {}
+    for name, own in nested.items():
+        flat |= _flat(own, f"{prefix}{name}.") if isinstance(own, dict) else {prefix + name: own}
+    return flat
