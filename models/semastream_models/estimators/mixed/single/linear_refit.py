@@ -107,8 +107,9 @@ def _descend(profile: Profile, start: Floats) -> tuple[float, Floats, bool]:
     bounds = [(-1e5, 1e5)] * int(lower.sum())
     result = minimize(objective, (start / scale)[lower], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     # The line search can also give up at the optimum, when rounding hides what is left to gain.
-    converged = bool(result.success or np.abs(result.jac).max() < 1e-6 * abs(result.fun))
-    return result.fun, unfold(_polish(objective, result.x)), converged
+    point = _polish(objective, result.x)
+    converged = bool(result.success or np.abs(objective(point)[1]).max() < 1e-6 * abs(result.fun))
+    return result.fun, unfold(point), converged
 
 
 def _polish(objective: Callable[[Floats], tuple[float, Floats]], point: Floats) -> Floats:
