@@ -66,7 +66,9 @@ class Generalised(Single):
         super().__init__(spec, units, extra_labels(parameters), event_labels(spec.design, parameters), kept)
         self._kernels, self._early = kernels_for(self.family), EarlyEvents(self.layout.event_size)
         # Whoever lowers `recent_events` wants less stored. With a half-life, the first sites fade anyway.
-        self._keeps_early_events = options.recent_events >= GlmmOptions().recent_events and not self.decay.rate
+        self._keeps_early_events = options.recent_events >= GlmmOptions().recent_events and not (
+            self.decay.rate or self.frozen
+        )
         self._is_slope = np.array([bool(column) for column in self.design.fixed.products], dtype=np.bool_)
 
     def attach(self, table: Table) -> dict[str, Attachment]:
