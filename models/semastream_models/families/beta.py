@@ -10,7 +10,7 @@ from semastream_models.families.domains import Shares
 from semastream_models.families.links import LOGIT, clip_eta, expit, logistic_mean, logit
 from semastream_models.families.parameters import Dispersion, Parameters
 from semastream_models.families.quadrature import Density, Tilted, matcher, residual_share
-from semastream_models.families.special import hypot, log_gamma, log_gamma_quantile, log_gamma_reach
+from semastream_models.families.special import hypot, log_gamma, log_gamma_quantile
 from semastream_models.numeric.jit import Floats, jit, jit_inline
 
 
@@ -55,19 +55,28 @@ def _mean(mean: float, variance: float, own: Floats) -> float:
 
 
 @jit
-def _median_log_odds(eta: float, own: Floats) -> float:
+def _log_odds(eta: float, side: float, own: Floats) -> tuple[float, float]:
+    """Their median given η, and for a side of ±1 the distance from it to the 95% interval's end."""
     a, b = _shapes(eta, own)
-    return eta + log_gamma_quantile(a, 0.0, 0.5) - log_gamma_quantile(b, 0.0, 0.5)
+    first, second = log_gamma_quantile(a, 0.0, 0.5), log_gamma_quantile(b, 0.0, 0.5)
+    if side == 0.0:
+        return eta + first - second, 0.0
+    first_end = log_gamma_quantile(a, side * Z95, 0.5 + side * 0.475)
+    second_end = log_gamma_quantile(b, -side * Z95, 0.5 - side * 0.475)
+    return eta + first - second, hypot(first_end - first, second_end - second)
 
 
 @jit
 def _spread(y: float, weight: float, predicted: float, mean: float, variance: float, own: Floats) -> Spread:
-    """On the scale of log odds, the distances from median to quantile of η and of the two gammas add in squares."""
-    (a, b), half_width = _shapes(mean, own), Z95 * math.sqrt(variance)
-    first, second = log_gamma_reach(a), log_gamma_reach(b)
-    median = mean + first.median - second.median
-    below = hypot(median - _median_log_odds(mean - half_width, own), hypot(first.below, second.above))
-    above = hypot(_median_log_odds(mean + half_width, own) - median, hypot(first.above, second.below))
+    """On the scale of log odds, the distances from median to quantile of η and of the two gammas add in squares.
+
+    Those of the gammas depend on η, and are taken halfway to where η is likely to be when a response is at that end.
+    """
+    (a, b), median = _shapes(mean, own), _log_odds(mean, 0.0, own)[0]
+    share = max(0.5 * math.sqrt(1.0 - 1.0 / (1.0 + variance * (1.0 + a * b * own[0]))), 1e-6)
+    low, low_reach = _log_odds(mean - share * Z95 * math.sqrt(variance), -1.0, own)
+    high, high_reach = _log_odds(mean + share * Z95 * math.sqrt(variance), 1.0, own)
+    below, above = hypot((median - low) / share, low_reach), hypot((high - median) / share, high_reach)
     most, distance = predicted * (1.0 - predicted), logit(y) - median
     of_mean = most * most * variance / (1.0 + most * variance)
     total, residual = (

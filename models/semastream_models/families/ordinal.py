@@ -137,6 +137,7 @@ class _Thresholds(Parameters):
         fixed, named = dict(given.get("fixed", {})), given.get("thresholds")
         if named is None:
             return fixed, now.copy()
+        named = named if isinstance(named, Mapping) else {}
         thresholds = np.array([named.get(name, np.nan) for name in self._between], dtype=np.float64)
         if len(named) != self._size or not (np.diff(thresholds, prepend=-np.inf) > 0).all():
             raise ModelError(f"thresholds must be rising numbers under the names {', '.join(self._between)}")

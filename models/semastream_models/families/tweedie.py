@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from semastream_models.families.base import Likelihood, Spread
+from semastream_models.families.base import Z95, Likelihood, Spread
 from semastream_models.families.domains import Amounts
 from semastream_models.families.links import LOG, clip_eta, normal_quantile
 from semastream_models.families.parameters import Parameter, Parameters
@@ -145,8 +145,19 @@ def _site(y: float, weight: float, mean: float, variance: float, own: Floats, ev
     return tilted_site(tilted, weight * log_normaliser, mean, variance)
 
 
-@jit
-def _quantile(probability: float, shape: float, deviation: float) -> float:
+@jit_inline
+def _lower(mean: float, deviation: float, own: Floats) -> float:
+    """By Anscombe's power, under which a total is near normal. It is zero where that has no 2.5% quantile."""
+    power, relative = 1.0 - own[1] / 3.0, own[0] * rate((own[1] - 2.0) * mean)
+    median = 1.0 - power * (1.0 - power) * relative / 2.0
+    root = median - Z95 * power * math.sqrt(relative * rate((2.0 - own[1]) * deviation**2))
+    if not root > 0.0:
+        return 0.0
+    return rate(mean + math.log(median) / power - hypot(math.log(median / root) / power, Z95 * deviation))
+
+
+@jit_inline
+def _upper(probability: float, shape: float, deviation: float) -> float:
     """Of the log of a gamma variable with mean one, plus a normal one. Distances from the median add in squares."""
     z, median = normal_quantile(probability), log_gamma_quantile(shape, 0.0, 0.5)
     return median + math.copysign(hypot(log_gamma_quantile(shape, z, probability) - median, z * deviation), z)
@@ -162,12 +173,11 @@ def _spread(y: float, weight: float, predicted: float, mean: float, variance: fl
     shape = 1.0 / max(some * (1.0 + 1.0 / (amounts * above)) - 1.0, 1e-12)
     # Of a rise in η, this share makes a total above zero likelier, and the rest makes it larger.
     likelier = above * amounts * (1.0 - some) / some
-    centre, deviation = mean - math.log(some) + likelier * (1.0 - likelier) * variance, (1.0 - likelier) * deviation
-    lower, upper, beyond = 0.0, 0.0, 0.05 if zero >= 0.025 else 0.025
-    if zero < 0.025:
-        lower = rate(centre + _quantile((0.025 - zero) / (1.0 - zero), shape, deviation))
+    centre = mean - math.log(some) + likelier * (1.0 - likelier) * variance
+    lower, upper = _lower(mean, deviation, own) if zero < 0.025 else 0.0, 0.0
     if zero < 0.95:
-        upper = math.exp(clip_eta(centre + _quantile(1.0 - beyond / (1.0 - zero), shape, deviation)))
+        beyond = (0.025 if lower else 0.05) / (1.0 - zero)
+        upper = math.exp(clip_eta(centre + _upper(1.0 - beyond, shape, (1.0 - likelier) * deviation)))
     total = own[0] * predicted ** own[1] + predicted**2 * (rate_inflation(variance) - 1.0)
     # With one amount's worth of variance at least, so that a purchase where next to none was due is not wild.
     return Spread(lower, upper, total, (y - predicted) / math.sqrt(total + rate(2.0 * mean) / some**2 * zero))
