@@ -16,7 +16,7 @@ from tests.servers.deployment import Worker
 # For each step, the thread that takes it and the method after which the worker dies.
 STEPS = {
     "router sent packets": ("router", "pipeline.router:Router._send"),
-    "router produced a dead letter": ("router", "pipeline.pending_letters:PendingLetters._produce"),
+    "router produced a dead letter": ("router", "pipeline.dead_letters:PendingLetters._produce"),
     "router sent offsets": ("router", "kafka.transactions:Transactions._send_offsets"),
     "router committed": ("router", "kafka.transactions:Transactions._commit"),
     "updater learned": ("updater", "pipeline.updater:Updater._apply"),

@@ -1,6 +1,6 @@
 """A producer outside any transaction, that loses nothing silently."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -24,11 +24,11 @@ class Sender:
         with kafka_faults():
             clients.produce(self._producers[0], topic, value, on_delivery=self._delivered, **more)
 
-    def send_many(self, topic: str, messages: Iterable[Sequence[Any]], headers: Any = None) -> None:
+    def send_many(self, topic: str, messages: Iterable[tuple[bytes, str | bytes | None]], headers: Any = None) -> None:
         """Each is a value and a key. It saves most of what `send` costs."""
         producer, delivered = self._producers[0], self._delivered
         with kafka_faults():
-            for value, key, *_ in messages:
+            for value, key in messages:
                 try:
                     producer.produce(topic, value, key, on_delivery=delivered, headers=headers)
                 except BufferError:

@@ -19,7 +19,6 @@ from semastream.codec.packets import Packet, repack, unpack
 from semastream.codec.snapshots import from_bytes
 from semastream.codec.state_schema import StateSchema
 from semastream.config import JoinConfig
-from semastream.errors import FatalError
 from semastream.kafka.assignment import Assignment, Consumed
 from semastream.kafka.clients import produce
 from semastream.kafka.partition_reader import PartitionQueues
@@ -90,21 +89,17 @@ class Joiner(Stage):
 
     def _open_logs(self, join: JoinConfig) -> None:
         assignment, topics = self._assignment, self._context.topics
-        if len(topics.partitions_of(join.request_log)) != len(topics.partitions_of(join.outcome_log)):
-            raise FatalError(f"the topics {join.request_log} and {join.outcome_log} need the same number of partitions")
-        held = (topics.watermarks(name, assignment.partitions) for name in (join.request_log, join.outcome_log))
-        requests, outcomes = held
+        requests = topics.watermarks(join.request_log, assignment.partitions)
+        outcomes = topics.watermarks(join.outcome_log, assignment.partitions)
         committed: dict[int, tuple[int, JoinMetadata]] = {}
         for at in assignment.partitions:
             offset = self._within(assignment.committed.get(at), requests[at], join.request_log)
             noted = JoinMetadata.decode(assignment.metadata.get(at, ""))
             first = self._within(noted and noted.first_outcome, outcomes[at], join.outcome_log)
-            intact = (
-                noted is not None and first == noted.first_outcome and requests[at][0] <= noted.first_claim <= offset
-            )
-            committed[at] = offset, noted if noted and intact else JoinMetadata(first, first, offset)
-            assignment.next_offsets[at] = committed[at][1].first_claim
-            assignment.committed[at] = offset
+            if noted is None or first != noted.first_outcome or not requests[at][0] <= noted.first_claim <= offset:
+                noted = JoinMetadata(first, first, offset)
+            committed[at] = offset, noted
+            assignment.next_offsets[at], assignment.committed[at] = noted.first_claim, offset
         self._queues = (
             PartitionQueues(self._readers[0], assignment.next_offsets),
             PartitionQueues(self._readers[1], {at: own.first_outcome for at, (_, own) in committed.items()}),
@@ -211,10 +206,8 @@ class Joiner(Stage):
     def _packets(self, model: str, closed: Sequence[_Closed]) -> Iterator[tuple[int, bytes]]:
         waiting = [each for own in closed for each in own.waiting]
         events = unpack([each.packet for each in waiting])._replace(matches=None)
-        rows, arrived = (
-            events.rows,
-            np.repeat([each.arrived for each in waiting], [each.packet.count for each in waiting]),
-        )
+        arrived = np.repeat([each.arrived for each in waiting], [each.packet.count for each in waiting])
+        rows = events.rows
         rows.y[:] = np.concatenate([own.labels.y for own in closed])
         rows.timestamp[:] = np.minimum(rows.timestamp, arrived) - _JUST_BEFORE
         # An anonymous request only asks. It has claimed its outcome, and there is nobody to learn about.

@@ -27,9 +27,8 @@ from semastream.outcomes.labels import OutcomeReader
 from semastream.outcomes.log import Outcome, partitions_for
 from semastream.pipeline import input_start
 from semastream.pipeline.context import StageContext
-from semastream.pipeline.dead_letters import dead_letter
+from semastream.pipeline.dead_letters import PendingLetters, dead_letter
 from semastream.pipeline.packing import timestamps_of
-from semastream.pipeline.pending_letters import PendingLetters
 from semastream.pipeline.versions import VersionTracker
 
 
@@ -51,6 +50,9 @@ class OutcomeRouter(Stage):
     @property
     def outputs(self) -> list[TopicLimits]:
         return [self._log, self._letter_limits]
+
+    def close_session(self) -> None:
+        self._versions.end()
 
     def may_work(self) -> bool:
         return self._versions.may_work() and self.topic in self._context.catalogue.loaded.config.joins

@@ -26,10 +26,9 @@ from semastream.kafka.topic_limits import TopicLimits
 from semastream.pipeline import input_start
 from semastream.pipeline.backfill import Backfill
 from semastream.pipeline.context import StageContext
-from semastream.pipeline.dead_letters import DeadLetterCounts, dead_letter
+from semastream.pipeline.dead_letters import DeadLetterCounts, PendingLetters, dead_letter
 from semastream.pipeline.frontier import Checkpoint, Hop
 from semastream.pipeline.packing import BatchPacker, PacketRun, Source
-from semastream.pipeline.pending_letters import PendingLetters
 from semastream.pipeline.takeover import earlier_version, last_sent_offsets
 from semastream.pipeline.versions import LoadedVersion, VersionTracker
 

@@ -1,15 +1,6 @@
 """The second stage: apply each shard's events to its records, and publish the predictions.
 
-The commit order, which docs/delivery.md follows crash by crash:
-
-1. Load the records that are not in memory, and run the kernel.
-2. Produce the predictions in a transaction.
-3. Add the shard topic's offsets to it.
-4. Commit.
-5. Now and then, copy what has changed.
-6. Write each shard's copy to Redis, with the offset that it reflects.
-
-Behind a backlog, 2 to 4 run on another thread, beside 5 and the next batch's 1. Then 6 and the next 2 wait for them.
+The predictions are committed first, and Redis follows. docs/delivery.md has the steps, and what each crash leaves.
 
 A model that fails is set aside: the assignment begins again without it, and each shard's commit says from which offset
 its predictions are still due. It is tried again by the next worker or version, and then catches up from its snapshot.
