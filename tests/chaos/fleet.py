@@ -19,7 +19,7 @@ class Fleet:
         """Start a worker that is not expected to stay."""
         # Every other worker has batches so small that they are often full, and so commits in the background.
         if len(self.deployment.workers) % 2:
-            environment["SEMASTREAM_KAFKA__BATCH_SIZE"] = "400"
+            environment["SEMASTREAM_KAFKA__BATCH_SIZE"] = "2000"
         self.deployment.workers.append(Victim(config or self.deployment.path, environment=environment).launch())
         return self.deployment.workers[-1]
 
