@@ -13,6 +13,7 @@ from semastream_models.estimators.registry import define
 from semastream_models.spec.columns import Fields, ObjectColumn
 from semastream_models.spec.encoding import RowEncoder
 from semastream_models.spec.ids import join_level
+from semastream_models.spec.rows import Operation
 from semastream_models.spec.survey import survey_model
 
 PLANS = {"plan": ["basic", "plus"]}
@@ -142,10 +143,11 @@ def test_remembered_fields_give_the_rows_that_whole_events_give():
     encoded = RowEncoder(spec).encode(fields(events))
     assert reasons(encoded) == {3: ("offset(log(age))", "out_of_domain")}
     rows, traits = encoded.rows.take(slice(3)), spec.traits
-    assert (rows.weight.tolist(), traits.describe(rows.values[0, traits.columns])) == ([0, 1, 1], {"age": 40})
+    assert rows.operation.tolist() == [Operation.TRAITS, Operation.OBSERVE, Operation.OBSERVE]
+    assert traits.describe(rows.values[0, traits.columns]) == {"age": 40}
 
     rows.values[1, traits.columns] = rows.values[0, traits.columns]
-    usable, defaulted = traits.complete(rows)
+    usable, defaulted = traits.complete(rows, rows.is_event)
     whole = encode(formula, [events[1] | {"age": 40, "plan": "plus"}], levels=PLANS).rows
     assert (usable.tolist(), defaulted) == ([False, True, False], {"plan": 1})
     assert (rows.values[1, :4].tolist(), rows.offset[1]) == (whole.values[0].tolist(), whole.offset[0])
