@@ -11,6 +11,9 @@ from semastream_models.estimators.mixed.drift.layout import (
     COUNTS,
     NUDGE,
     OFFSET,
+    OMEGA2,
+    OWN,
+    RATE,
     TIME,
     WEIGHT,
     Shape,
@@ -30,7 +33,7 @@ Learn = Callable[[Shape, Floats, Floats, float, float, Workspace], tuple[float, 
 
 
 @jit_inline
-def packed_at(row: int, column: int) -> int:
+def _packed_at(row: int, column: int) -> int:
     return row * (row + 1) // 2 + column if row >= column else column * (column + 1) // 2 + row
 
 
@@ -51,33 +54,33 @@ def start(shape: Shape, work: Workspace) -> None:
                 column[shape.lower[entry, 0]] = work.setting[1 + effects + entry]
         for row in range(effects):
             for other in range(row + 1):
-                dual = work.covariance[packed_at(row, other)]
+                dual = work.covariance[_packed_at(row, other)]
                 dual[1 + at] = variance * column[row] * column[other]
                 dual[0] += dual[1 + at]
         for entry in range(len(shape.lower)):
             row = shape.lower[entry, 0]
             for other in range(effects if shape.lower[entry, 1] == at else 0):
-                work.covariance[packed_at(row, other), 1 + effects + entry] = (
+                work.covariance[_packed_at(row, other), 1 + effects + entry] = (
                     variance * column[other] * (1.0 + (row == other))
                 )
-    work.covariance[-1, 0] = work.covariance[-1, shape.omega] = work.setting[shape.dual]
+    work.covariance[-1, 0] = work.covariance[-1, shape.omega] = work.setting[shape.dual + OMEGA2]
 
 
 @jit_inline
 def _fade(shape: Shape, kept: float, by_tau: float, work: Workspace) -> None:
     """Let time pass, so that a share `kept` of the drift is left. `by_tau` is that share's derivative."""
-    drift, tau, omega2 = len(shape.z), shape.omega + 1, work.setting[shape.dual]
+    drift, omega2 = len(shape.z), work.setting[shape.dual + OMEGA2]
     for other in range(drift + 1):
-        dual = work.covariance[packed_at(drift, other)] if other < drift else work.mean[drift]
+        dual = work.covariance[_packed_at(drift, other)] if other < drift else work.mean[drift]
         before = dual[0]
         scale(dual, kept)
-        dual[tau] += before * by_tau
+        dual[shape.tau] += before * by_tau
     own, renewed = work.covariance[-1], omega2 * (1.0 - kept * kept)
     before = own[0]
     scale(own, kept * kept)
     own[0] += renewed
     own[shape.omega] += renewed
-    own[tau] += 2.0 * kept * by_tau * (before - omega2)
+    own[shape.tau] += 2.0 * kept * by_tau * (before - omega2)
 
 
 @jit_inline
@@ -86,9 +89,9 @@ def forecast(shape: Shape, event: Floats, work: Workspace) -> float:
 
     A late event leaves the filter where it is. The drift at its time is the present one, faded backwards.
     """
-    drift, tau, omega2 = len(shape.z), shape.omega + 1, work.setting[shape.dual]
+    drift, omega2 = len(shape.z), work.setting[shape.dual + OMEGA2]
     gap = event[TIME] - work.record[CLOCK] if work.record[N] else 0.0
-    distance = abs(gap) * work.setting[shape.dual + 1]
+    distance = abs(gap) * work.setting[shape.dual + RATE]
     kept = math.exp(-distance)
     by_tau = kept * distance
     if gap >= 0.0:
@@ -101,20 +104,20 @@ def forecast(shape: Shape, event: Floats, work: Workspace) -> float:
     loading[drift] = kept
     fill(eta[: shape.beta], 0.0)
     copy(eta[shape.beta :], event)
-    eta[0], eta[tau] = event[OFFSET] + dot(beta, event), work.mean[drift, 0] * by_tau
+    eta[0], eta[shape.tau] = event[OFFSET] + dot(beta, event), work.mean[drift, 0] * by_tau
     fill(variance, 0.0)
     for row in range(drift + 1):
         cross = work.cross[row]
         fill(cross, 0.0)
         for column in range(drift + 1):
-            add_scaled(cross, loading[column], work.covariance[packed_at(row, column)])
-        cross[tau] += work.covariance[packed_at(row, drift), 0] * by_tau
+            add_scaled(cross, loading[column], work.covariance[_packed_at(row, column)])
+        cross[shape.tau] += work.covariance[_packed_at(row, drift), 0] * by_tau
         add_scaled(variance, loading[row], cross)
         add_scaled(eta, loading[row], work.mean[row])
     unknown = omega2 * (1.0 - kept * kept)
     variance[0] = max(variance[0] + unknown, 0.0)
     variance[shape.omega] += unknown
-    variance[tau] += (work.cross[drift, 0] - 2.0 * kept * omega2) * by_tau
+    variance[shape.tau] += (work.cross[drift, 0] - 2.0 * kept * omega2) * by_tau
     return max(gap, 0.0)
 
 
@@ -142,7 +145,7 @@ def _update(gain: float, shrink: float, work: Workspace) -> None:
         add_scaled(work.mean[row], cross[0], by_gain)
         add_scaled(work.mean[row, : len(cross)], gain, cross)
         for column in range(row + 1):
-            dual, other = work.covariance[packed_at(row, column)], work.cross[column]
+            dual, other = work.covariance[_packed_at(row, column)], work.cross[column]
             first, second, both = shrink * cross[0], shrink * other[0], cross[0] * other[0]
             for at in range(1, len(dual)):
                 dual[at] -= first * other[at] + second * cross[at] + both * by_shrink[at]
@@ -170,7 +173,7 @@ def learner(family: Likelihood) -> Learn:
         shape: Shape, event: Floats, sums: Floats, sign: float, wild: float, work: Workspace
     ) -> tuple[float, float]:
         setting, eta, variance, score, spare = work.setting, work.eta, work.variance, work.score, work.spare
-        parts, sign, own, first = sums_parts(shape, sums), sign * setting[COUNTS], shape.dual + 2, shape.omega + 2
+        parts, sign, own, first = sums_parts(shape, sums), sign * setting[COUNTS], shape.dual + OWN, shape.tau + 1
         y, weight = event[Y], event[WEIGHT]
         if exact:
             variance[first] += setting[own] / weight
@@ -183,25 +186,27 @@ def learner(family: Likelihood) -> Learn:
             _differentiate(gain, shrink, -gain * shrink, -shrink * shrink, work)
         else:
             value, gain, shrink = step(y, weight, eta[0], variance[0], setting[own : own + shape.own])
-            by_variance, nudge = 0.5 * (gain * gain - shrink), NUDGE * (variance[0] + NUDGE)
+            precision, by_variance, nudge = shrink, 0.5 * (gain * gain - shrink), NUDGE * (variance[0] + NUDGE)
             nudged = step(y, weight, eta[0], variance[0] + nudge, setting[own : own + shape.own])
             _differentiate(gain, shrink, (nudged.gain - gain) / nudge, (nudged.shrink - shrink) / nudge, work)
         fill(score, 0.0)
-        add_scaled(score, gain, eta)
         add_scaled(score[: shape.beta], by_variance, variance)
-        if exact:  # Fisher's information
-            copy(spare, eta)
-            _add_square(parts.quadratic, sign * precision, spare, setting)
+        # The information through η's mean and through the rest is kept apart. In the square of the whole score, an
+        # error that many individuals share would tie the variances to β for good.
+        if exact:
             copy(spare[: shape.beta], variance)
             _add_square(parts.quadratic, sign * 0.5 * precision * precision, spare[: shape.beta], setting)
-        else:  # the square of the score, whose mean that is
+        else:
             for at in range(first, shape.beta):
                 own += shape.own
                 nudged = step(y, weight, eta[0], variance[0], setting[own : own + shape.own])
                 score[at] += (nudged.log_probability - value) / NUDGE
                 work.by_gain[at] += (nudged.gain - gain) / NUDGE
                 work.by_shrink[at] += (nudged.shrink - shrink) / NUDGE
-            _add_square(parts.quadratic, sign, score, setting)
+            _add_square(parts.quadratic, sign, score[: shape.beta], setting)
+        copy(spare, eta)
+        _add_square(parts.quadratic, sign * precision, spare, setting)
+        add_scaled(score, gain, eta)
         _update(gain, shrink, work)
         work.record[N] += 1.0
         score[0] = value - dot(score[1:], setting[1:])
@@ -222,10 +227,10 @@ def move(shape: Shape, setting: Floats, work: Workspace) -> None:
             change[at] = min(max(change[at], -1.0), 1.0)  # a tangent says little about what lies further off
     for row in range(len(factors)):
         work.mean[row, 0] += dot(change, work.mean[row])
-        own = work.covariance[packed_at(row, row)]
+        own = work.covariance[_packed_at(row, row)]
         factors[row] = math.exp(0.5 * min(max(dot(own, change) / own[0], -2.0), 2.0)) if own[0] > 0.0 else 1.0
         for column in range(row + 1):
-            scale(work.covariance[packed_at(row, column)], factors[row] * factors[column])
+            scale(work.covariance[_packed_at(row, column)], factors[row] * factors[column])
         if own[0] == 0.0 and row < len(shape.z):  # the effect of a level that was added to the model later
             own[0] = own[1 + row] = math.exp(setting[1 + row])
     copy(work.setting, setting)

@@ -6,6 +6,8 @@ from semastream_models.estimators.base import Belief, Criterion, affordable_swee
 from semastream_models.estimators.mixed.drift.layout import (
     COUNTS,
     OFFSET,
+    OMEGA2,
+    RATE,
     TIME,
     WEIGHT,
     Params,
@@ -20,7 +22,7 @@ from semastream_models.estimators.mixed.drift.layout import (
 )
 from semastream_models.estimators.mixed.drift.loop import loops
 from semastream_models.estimators.mixed.drift.refit import maximise
-from semastream_models.estimators.mixed.drift.theta import Prior, Theta, loglik
+from semastream_models.estimators.mixed.drift.theta import Coordinates, Prior, loglik
 from semastream_models.estimators.mixed.fit import Fit, Optimum, Units
 from semastream_models.estimators.mixed.kernel import Kernel, Moments, Posterior, loadings
 from semastream_models.numeric.jit import Floats, Ints
@@ -47,6 +49,7 @@ class DriftKernel(Kernel):
         self.record, self.sums, self.params = layouts(spec, np.array(kept), own)
         self._shape = Shape(
             omega=variances.index("omega"),
+            tau=variances.index("tau"),
             beta=len(variances),
             dual=len(variances) + len(beta),
             own=own,
@@ -59,7 +62,7 @@ class DriftKernel(Kernel):
             sums_edges=self.sums.edges[len(SUMS_HEADER) :],
             params_edges=self.params.edges[len(PARAMS_HEADER) :],
         )
-        self._chart, self._loops = Theta(spec, self._shape), loops(self.family)
+        self._coordinates, self._loops = Coordinates(spec, self._shape), loops(self.family)
 
     def _workspace(self) -> Workspace:
         return workspace(self._shape, self.record, self.sums, len(self.design.joint))
@@ -83,22 +86,23 @@ class DriftKernel(Kernel):
         return affordable_sweeps(self.decay, counts[INDIVIDUALS], counts[N], self.record.size)
 
     def contribute(self, records: Floats, sums: Floats) -> None:
+        """A record drops its events, so no sum can be had from the records."""
         sums[len(SUMS_HEADER) :] = np.nan
 
     # Parameters
 
     def initial_params(self, start: Fit | None) -> Floats:
         params, sums = np.zeros(self.params.size), self._sums(np.zeros(self.sums.size))
-        prior = self._chart.prior(sums)
-        theta = prior.centre if start is None else self._chart.of_fit(start)
+        prior = self._coordinates.prior(sums)
+        theta = prior.centre if start is None else self._coordinates.of_fit(start)
         self._write(theta, sums, prior, params, counts=start is not None or prior.variance > 0.0)
         return params
 
     def _write(self, theta: Floats, sums: Sums, prior: Prior, params: Floats, *, counts: bool = True) -> None:
         require_finite(theta)
-        parts, chart = self._params(params), self._chart
-        parts.setting[:], parts.phi[:] = chart.setting(theta, counts=counts), pack(chart.phi(theta))
-        parts.covariance[:] = pack(chart.covariance(sums, prior))
+        parts, coordinates = self._params(params), self._coordinates
+        parts.setting[:], parts.phi[:] = coordinates.setting(theta, counts=counts), pack(coordinates.phi(theta))
+        parts.covariance[:] = pack(coordinates.covariance(sums, prior))
         # The prior's share keeps a parameter in view while the events say nothing of it, as of a variance near zero.
         parts.metric[:] = unpack(sums.quadratic).diagonal().clip(min=0.0) / max(sums.weight[0], 1.0)
         parts.metric[:] += prior.precision / 10
@@ -107,20 +111,21 @@ class DriftKernel(Kernel):
 
     def current(self, params: Floats) -> Fit:
         parts = self._params(params)
-        return self._chart.fit(self._chart.of_setting(parts.setting), unpack(parts.covariance))
+        return self._coordinates.fit(self._coordinates.of_setting(parts.setting), unpack(parts.covariance))
 
     def store(self, fit: Fit, state: State) -> None:
         sums = self._sums(self.total(state))
-        self._write(self._chart.of_fit(fit), sums, self._chart.prior(sums), state.params)
+        self._write(self._coordinates.of_fit(fit), sums, self._coordinates.prior(sums), state.params)
 
     def _next(self, state: State) -> tuple[Floats, Sums, Prior]:
-        sums, parts, chart = self._sums(self.total(state)), self._params(state.params), self._chart
-        prior, theta = chart.prior(sums), chart.of_setting(parts.setting)
+        """θ after the next step, and what that was taken from."""
+        sums, parts, coordinates = self._sums(self.total(state)), self._params(state.params), self._coordinates
+        prior, theta = coordinates.prior(sums), coordinates.of_setting(parts.setting)
         if sums.weight[0] <= _FEWEST_EVENTS or not (parts.setting[COUNTS] and prior.variance):
             return prior.centre, sums, prior
         if not parts.gaps[0]:
-            theta[chart.tau] = prior.centre[chart.tau]
-        return chart.stepped(theta, sums, prior), sums, prior
+            theta[coordinates.tau] = prior.centre[coordinates.tau]
+        return coordinates.stepped(theta, sums, prior), sums, prior
 
     def solve(self, state: State) -> None:
         theta, sums, prior = self._next(state)
@@ -128,12 +133,12 @@ class DriftKernel(Kernel):
 
     def estimate(self, state: State, *, cautious: bool) -> Fit:
         theta, sums, prior = self._next(state)
-        return self._chart.fit(theta, self._chart.covariance(sums, prior))
+        return self._coordinates.fit(theta, self._coordinates.covariance(sums, prior))
 
     # Questions
 
     def loglik(self, state: State, fit: Fit) -> float:
-        return loglik(self._sums(self.total(state)), self._chart.of_fit(fit))
+        return loglik(self._sums(self.total(state)), self._coordinates.of_fit(fit))
 
     def moments(self, state: State) -> Moments:
         sums = self._sums(self.total(state))
@@ -157,15 +162,13 @@ class DriftKernel(Kernel):
         return Posterior(state.records[which, N], mean[:, :-1], covariance[:, :-1, :-1] / sigma2, mean[:, -1])
 
     def belief(self, state: State, rows: Rows, slots: Ints) -> Belief:
-        shape, parts, fit, columns = (
-            self._shape,
-            self._params(state.params),
-            self.current(state.params),
-            self.columns(rows),
-        )
+        """Its parts are β, each individual's filter, and what is new in the drift at each of their moments."""
+        shape, columns = self._shape, self.columns(rows)
+        parts, fit = self._params(state.params), self.current(state.params)
         distinct, individual = np.unique(slots, return_inverse=True)
         mean, by_beta, covariance = self._filters(state, distinct)
-        (omega2, rate), (count, clock) = parts.setting[shape.dual :][:2], state.records[slots, : CLOCK + 1].T
+        omega2, rate = parts.setting[shape.dual + OMEGA2], parts.setting[shape.dual + RATE]
+        count, clock = state.records[slots, N], state.records[slots, CLOCK]
         time = rows.time if shape.timed else count
         kept = np.exp(-rate * np.abs(time - clock) * (count > 0))
         x, z = columns[:, : len(fit.beta)], np.column_stack([columns[:, shape.z], kept])
@@ -182,7 +185,7 @@ class DriftKernel(Kernel):
         )
 
     def optimum(self, state: State, criterion: Criterion, events: tuple[Rows, Ints] | None) -> Optimum | None:
-        shape, chart, (live, sums, prior) = self._shape, self._chart, self._next(state)
+        shape, coordinates, (live, sums, prior) = self._shape, self._coordinates, self._next(state)
         if events is None or not prior.variance:
             return None
         order = np.lexsort((events[0].time, events[1]))
@@ -190,13 +193,13 @@ class DriftKernel(Kernel):
         rows, slots, work = events[0].take(order), events[1][order], self._workspace()
         shift = shape.y_origin + rows.offset if self.family.is_own_site else 0.0
         time, offset = rows.time if shape.timed else np.arange(len(slots)), rows.offset * (not self.family.is_own_site)
-        table = np.column_stack([self.columns(rows), rows.y - shift, time, rows.weight, offset])
+        table = np.column_stack([self.columns(rows), rows.y - shift, time, rows.weight, offset]).astype(np.float64)
 
         def weigh(theta: Floats) -> Sums:
-            work.setting[:] = chart.setting(theta)
+            work.setting[:] = coordinates.setting(theta)
             self._loops.weigh(shape, table, slots, work)
             return self._sums(work.pending.copy())
 
-        theta, sums, converged = maximise(chart, live, prior, weigh)
-        fit = chart.fit(theta, chart.covariance(sums, prior._replace(precision=1e-6 * prior.precision)))
+        theta, sums, converged = maximise(coordinates, live, prior, weigh)
+        fit = coordinates.fit(theta, coordinates.covariance(sums, prior._replace(precision=1e-6 * prior.precision)))
         return Optimum(fit, loglik(sums, theta), converged)

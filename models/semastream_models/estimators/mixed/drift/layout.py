@@ -19,15 +19,16 @@ from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.state.arrays import PARAMS_HEADER, RECORD_HEADER, SUMS_HEADER
 from semastream_models.state.layout import SCALAR, Layout, Layouts, grid, triangle
 
-KEPT_EVENTS = 12
+KEPT_EVENTS = 8
 """A record keeps its events until it has more than these, so that it can be filtered again under a better θ.
 
 An individual's first events say most about the stable effects, and in a young model they meet the worst θ.
 """
 
 # A *setting* is θ as a filter takes it. It starts with COUNTS, so that θ stands where a dual has its derivatives.
-# After θ come ω², 1/τ, the family's own numbers, and those again with each of their parameters nudged in turn.
 COUNTS = 0  # one, or zero while the response has been constant: θ has no scale then, and nothing is learned about it
+OMEGA2, RATE, OWN = range(3)
+"""After θ come ω², 1/τ, the family's own numbers, and those again with each of their parameters nudged in turn."""
 NUDGE = 1e-5
 
 Y, TIME, WEIGHT, OFFSET = range(-4, 0)
@@ -37,7 +38,8 @@ Y, TIME, WEIGHT, OFFSET = range(-4, 0)
 class Shape(NamedTuple):
     """Sizes and positions."""
 
-    omega: int  # where log ω² stands in a dual; log τ and the family's own parameters follow
+    omega: int  # where log ω² stands in a dual,
+    tau: int  # and log τ. The family's own parameters follow.
     beta: int  # where β starts in a dual, and so the length of a variance's dual
     dual: int
     own: int  # how many numbers the family has

@@ -15,6 +15,8 @@ from semastream_models.estimators.mixed.drift.layout import (
     COUNTS,
     KEPT_EVENTS,
     OFFSET,
+    OMEGA2,
+    OWN,
     TIME,
     WEIGHT,
     Params,
@@ -111,7 +113,7 @@ def loops(family: Likelihood) -> Loops:
 
     @jit
     def replay(shape: Shape, sign: float, moments: float, work: Workspace) -> None:
-        """Filter the kept events again. Their evidence is added to `pending` times `sign`, and so are `moments`."""
+        """Filter the kept events again. `pending` gains their evidence and moments, times these signs."""
         count, work.record[N] = int(work.record[N]), 0.0
         start(shape, work)
         for event in range(count):
@@ -155,20 +157,19 @@ def loops(family: Likelihood) -> Loops:
             renew(shape, params.setting, work)
         gap = forecast(shape, event, work)
 
-        own = params.setting[shape.dual + 2 : shape.dual + 2 + shape.own]
-        unit = 1.0 / own[0] if exact else 1.0
+        own = params.setting[shape.dual + OWN : shape.dual + OWN + shape.own]
+        unit = 1.0 / own[0] if exact else 1.0  # the family takes variances over σ²
         mean, variance = shift + _current(work.eta, params, work), max(_current(work.variance, params, work), 0.0)
         population = shift + event[OFFSET] + dot(params.setting[shape.beta : shape.dual], event)
-        stranger = quadratic(params.phi, work.loading[:effects]) + params.setting[shape.dual]
+        stranger = quadratic(params.phi, work.loading[:effects]) + params.setting[shape.dual + OMEGA2]
         shared = max(quadratic(params.covariance, work.eta[shape.beta :]), 0.0)
         for at in range(len(params.unseen)):
             shared += params.unseen[at] * (event[at] != 0.0)
-        publish(
-            out, batch.y[row], event[WEIGHT], mean, unit * variance, population, unit * stranger, unit * shared, own
-        )
+        y, weight = batch.y[row], event[WEIGHT]
+        publish(out, y, weight, mean, unit * variance, population, unit * stranger, unit * shared, own)
         out[HELD] = abs(out[RESIDUAL]) > batch.tolerance[row]
 
-        if event[WEIGHT] > 0.0 and not (math.isnan(event[Y]) or out[HELD]):
+        if weight > 0.0 and not (math.isnan(y) or out[HELD]):
             shard = batch.shards[row]
             sums = state.sums[shard]
             gain, shrink = learn(shape, event, sums, 1.0, WILD, work)

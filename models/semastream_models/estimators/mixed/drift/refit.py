@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from semastream_models.estimators.mixed.drift.layout import Sums
-from semastream_models.estimators.mixed.drift.theta import Prior, Theta, loglik
+from semastream_models.estimators.mixed.drift.theta import Coordinates, Prior, loglik
 from semastream_models.numeric.jit import Floats
 from semastream_models.numeric.matrices import inverse
 from semastream_models.numeric.vectors import unpack
@@ -20,11 +20,13 @@ _REACH = 40.0
 """No logarithm needs to go further from the prior's centre, and none can then overflow."""
 
 
-def maximise(chart: Theta, live: Floats, prior: Prior, weigh: Callable[[Floats], Sums]) -> tuple[Floats, Sums, bool]:
+def maximise(
+    coordinates: Coordinates, live: Floats, prior: Prior, weigh: Callable[[Floats], Sums]
+) -> tuple[Floats, Sums, bool]:
     """The best θ, the sums there, and whether the search converged. `weigh` gives the sums at a θ."""
-    starts = [live, *(prior.centre + shift * (np.arange(len(live)) == chart.tau) for shift in _LOG_TIME_SCALES)]
+    starts = [live, *(prior.centre + shift * (np.arange(len(live)) == coordinates.tau) for shift in _LOG_TIME_SCALES)]
     for start in starts[1:]:
-        start[chart.beta] = live[chart.beta]
+        start[coordinates.beta] = live[coordinates.beta]
     found = [_search(np.where(prior.free, start, prior.centre), prior, weigh) for start in starts]
     return max(found, key=lambda each: loglik(each[1], each[0]))
 

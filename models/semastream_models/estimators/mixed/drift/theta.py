@@ -1,4 +1,4 @@
-"""θ: how it maps to a fit, its prior, and the step that learns it. Here θ is a dual's worth: a one comes first."""
+"""θ: how it maps to a fit, its prior, and the step that learns it. A one stands before it, as the sums have it."""
 
 import math
 from typing import NamedTuple
@@ -30,14 +30,16 @@ class Prior(NamedTuple):
     """Of a number so far. It is zero if that has been constant, and one for other responses."""
 
 
-class Theta:
+class Coordinates:
+    """Where each parameter stands in θ, and all that is done with θ outside the filter."""
+
     def __init__(self, spec: ModelSpec, shape: Shape) -> None:
         self._design, self._family, self._shape = spec.design, likelihood_of(spec), shape
         self._unit = DAY if shape.timed else 1.0
         effects = len(shape.z)
         self.d, self.lower = slice(1, 1 + effects), slice(1 + effects, shape.omega)
-        self.omega, self.tau = shape.omega, shape.omega + 1
-        self.own, self.beta = slice(shape.omega + 2, shape.beta), slice(shape.beta, shape.dual)
+        self.omega, self.tau = shape.omega, shape.tau
+        self.own, self.beta = slice(shape.tau + 1, shape.beta), slice(shape.beta, shape.dual)
         self._variances = np.array([*range(1, 1 + effects), self.omega, *[self.own.start] * self._family.is_own_site])
         # An outcome that repeats itself exactly would send variances beyond what the quadrature can take.
         self._headroom = math.inf if self._family.is_own_site else math.log(MAX_VARIANCE)
@@ -48,7 +50,7 @@ class Theta:
 
     def setting(self, theta: Floats, *, counts: bool = True) -> Floats:
         own = theta[self.own]
-        nudged = [] if self._family.is_own_site else own + NUDGE * np.eye(len(own))
+        nudged = own + NUDGE * np.eye(0 if self._family.is_own_site else len(own), len(own))
         rates = math.exp(theta[self.omega]), math.exp(-theta[self.tau])
         setting = np.concatenate([theta, rates, *map(self._own, [own, *nudged])])
         setting[COUNTS] = counts
@@ -92,7 +94,7 @@ class Theta:
         weight = gram[one, one] if gram[one, one] > 0.0 else 1.0
         squares, mean = gram.diagonal() / weight, gram[one, -1] / weight
         # The response is measured from its first value, if the model has an intercept.
-        spread = float(max(squares[-1] - mean * mean, 1e-12 * squares[-1])) if family.is_own_site else 1.0
+        spread = float(max(squares[-1] - mean * mean, 1e-12 * squares[-1], 0.0)) if family.is_own_site else 1.0
         variance, squares = spread or 1.0, np.where(squares > 0.0, squares, 1.0)
 
         # The standard deviations are 3 for a logarithm, 2 for log τ, and 10 times the response's for β.
