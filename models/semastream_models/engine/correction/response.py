@@ -17,8 +17,8 @@ class Response(NamedTuple):
     slope: Callable[[Floats], float]
     """Of the prediction, by a shift."""
     shift: Callable[[Floats, float], None]
-    narrow: Callable[[Floats, float], None]
-    """Keep a share of the interval's width."""
+    stretch: Callable[[Floats, float], None]
+    """Multiply the interval's width."""
     furthest: float
     """The largest shift. A link is curved, so a regression's straight line holds only so far."""
 
@@ -28,7 +28,7 @@ def response_of(family: Likelihood) -> Response:
 
 
 @jit_inline
-def _unchanged(out: Floats, share: float) -> None:
+def _unchanged(out: Floats, factor: float) -> None:
     pass
 
 
@@ -36,6 +36,7 @@ def _linked(family: Likelihood) -> Response:
     """A shift is on the link's scale."""
     link, mean_of, slope_of = family.link.apply, family.link.inverse, family.link.slope
     numeric, whole, trials = family.is_own_site, family.domain.whole, family.domain.trials
+    lowest, highest = family.domain.bounds
 
     @jit_inline
     def slope(out: Floats) -> float:
@@ -47,18 +48,18 @@ def _linked(family: Likelihood) -> Response:
         for column in range(PREDICTED, UPPER + 1):
             if numeric or out[column] > 0.0:
                 out[column] = mean_of(link(out[column]) + by)
-        stretch = slope(out) / before
-        out[VARIANCE] *= stretch if whole or trials else stretch * stretch
+        ratio = slope(out) / before
+        out[VARIANCE] *= ratio if whole or trials else ratio * ratio
 
     @jit_inline
-    def narrow(out: Floats, share: float) -> None:
+    def stretch(out: Floats, factor: float) -> None:
         for column in range(LOWER, UPPER + 1):
-            bound = out[column] + (1.0 - share) * (out[PREDICTED] - out[column]) * (out[column] > 0.0)
-            out[column] = (bound + 0.5) // 1.0 if whole else bound
-        out[VARIANCE] *= share * share
+            bound = out[column] + (1.0 - factor) * (out[PREDICTED] - out[column]) * (out[column] > 0.0)
+            out[column] = min(max((bound + 0.5) // 1.0 if whole else bound, lowest), highest)
+        out[VARIANCE] *= factor * factor
 
     furthest = math.inf if numeric else 4.0 if trials else 1.0
-    return Response(slope, shift, narrow if family.interval_covers_response else _unchanged, furthest)
+    return Response(slope, shift, stretch if family.interval_covers_response else _unchanged, furthest)
 
 
 def _rated(scores: Floats) -> Response:

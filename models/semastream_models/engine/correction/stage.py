@@ -15,8 +15,7 @@ from semastream_models.engine.correction.layout import (
     Shape,
     Sums,
 )
-from semastream_models.engine.correction.loop import loop
-from semastream_models.engine.correction.scale import NORMAL_SIZE
+from semastream_models.engine.correction.loop import NORMAL_SIZE, loop
 from semastream_models.engine.stage import Predicted, Stage
 from semastream_models.families.base import Z95, likelihood_of
 from semastream_models.numeric.jit import Floats
@@ -29,7 +28,7 @@ from semastream_models.state.schedule import MAX_UPDATE_GAP, UPDATE_GROWTH
 _PRIOR_ERRORS = 100.0
 """For how many errors the histogram's prior counts. It is Student's t(4), with the 95% interval of a normal."""
 _BIN_EDGES = np.linspace(-REACH, REACH, BINS + 1)
-_T = np.sinh(_BIN_EDGES) * 2.7764 / (Z95 / NORMAL_SIZE)
+_T = np.sinh(_BIN_EDGES) * 2.7764 / (Z95 / NORMAL_SIZE)  # 2.7764 is that t's 97.5% quantile
 _PRIOR_CUMULATIVE = 0.5 + _T * (_T**2 + 6.0) / (2.0 * (_T**2 + 4.0) ** 1.5)
 
 
