@@ -79,5 +79,5 @@ def _errors(scores: Summary) -> RenderableType:
     errors = {label: scores[key] for key, label in _PREDICTORS.items() if scores[key] is not None}
     table = Table.grid(padding=(0, 1))
     for label, error in errors.items():
-        table.add_row(label, ProgressBar(max(errors.values()), error, width=14, complete_style="green"), _figure(error))
+        table.add_row(label, ProgressBar(max(errors.values()), error, width=10, complete_style="green"), _figure(error))
     return Group(Text(f"\n{scores['measure']}, last {scores['n']:,} events", "dim"), table)
