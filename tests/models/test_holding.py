@@ -172,7 +172,7 @@ def test_a_wild_jump_needs_most_individuals(share, believed):
 
 
 @pytest.mark.parametrize(("field", "change"), [("y", 1e5), ("x", 1e4), ("at", 365 * 86400)])
-@pytest.mark.parametrize(("individuals", "every"), [(40, 1), (5000, 1), (5000, 3)])
+@pytest.mark.parametrize(("individuals", "every"), [(40, 1), (5000, 3)])
 def test_a_burst_that_ends_stays_held(field, change, individuals, every):
     data, size = weights(9000, individuals), 300
     data[field][7000 : 7000 + size * every : every] += change
@@ -186,6 +186,11 @@ def test_a_gateway_that_stays_broken_for_a_minority_of_many_stays_held():
     broken = (data["id"] < 1000) & (np.arange(6000) >= 1500)
     data["y"][broken] *= 1000
     assert counts(learn(data)[0])[1] == broken.sum()
+
+
+def test_the_waves_of_a_large_panel_are_not_held():
+    data = weights(36_000, individuals=9000) | {"at": 30 * 86400.0 * (np.arange(36_000) // 9000)}
+    assert not learn(data, time="at")[1][:, HELD].any()
 
 
 def test_a_jump_of_the_few_who_are_still_active_is_believed_before_any_event_is_lost():

@@ -233,3 +233,11 @@ def test_a_classifier_answers_with_the_labels_that_it_was_taught():
     for visitor, act in zip(visitors.to_dict("records"), acts, strict=True):
         online.learn_one(visitor, act)
     assert [online.predict_one({"visitor": visitor}) for visitor in (0, 1)] == acts[:2]
+
+
+@pytest.mark.slow
+def test_ordered_classes_keep_their_labels():
+    model = river.MixedClassifier("stars ~ (1 | user)", "ordinal", {"stars": [1, 2, 3]})
+    for visit in range(60):
+        model.learn_one({"user": visit % 3}, 1 + visit % 3)
+    assert [model.predict_one({"user": user}) for user in range(3)] == [1, 2, 3]

@@ -13,8 +13,7 @@ from semastream_models.learner import Learner
 from semastream_models.library.data import Frame
 from semastream_models.library.predictions import Predictions
 from semastream_models.spec.encoding import RowEncoder
-
-_MOST_LABELS = 100
+from semastream_models.text import as_text
 
 
 class _Adapter(base.Estimator):
@@ -121,15 +120,15 @@ class MixedClassifier(_Adapter, base.Classifier):
         super().__init__(formula, kind, levels, options)
         self._encoder = RowEncoder(self.learner.engine.spec)
         self._labels: list[Any] = list(self.learner.levels.get(self._response, (False, True)))
-        self._taught: set[Any] = set()
 
     def learn_one(self, x: dict[Any, Any], y: Any) -> None:
         """Learn one event. One that lacks a field is skipped, and counted in `learner.skipped`."""
         super().learn_one(x, y)
-        if y not in self._taught and len(self._taught) < _MOST_LABELS:
-            self._taught.add(y)
+        if levels := self.learner.levels.get(self._response):
+            self._labels = [y if level == as_text(y) else own for level, own in zip(levels, self._labels, strict=True)]
+        elif y not in self._labels:
             (outcome,), _ = self._encoder.responses(Frame([x | {self._response: y}], ()).fields)
-            if outcome in range(len(self._labels)):
+            if outcome in (0.0, 1.0):
                 self._labels[int(outcome)] = y
 
     def predict_proba_one(self, x: dict[Any, Any], **kwargs: Any) -> dict[Any, float]:

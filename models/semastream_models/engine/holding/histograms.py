@@ -113,6 +113,10 @@ def tally(
             continue
         events += 1
         step, clock = max(batch.time[row] - clock, 0.0), max(batch.time[row], clock)
+        # Every step counts, since a panel moves the clock only once in a wave.
+        counts[TIME_STEP, bin_of(step, False)] += weight or 1.0
+        changes[TIME_STEP] += step != last[TIME_STEP]
+        last[TIME_STEP] = step
         share = weight or (1.0 if events <= _COUNTED_IN_FULL else _THINNING)
         if not weight and events > _COUNTED_IN_FULL and events * _GOLDEN - int(events * _GOLDEN) >= 1.0 / _THINNING:
             continue
@@ -120,7 +124,7 @@ def tally(
             if column < inputs.shape[1]:
                 value = inputs[row, column] - centre[column]
             elif column - len(centre) == TIME_STEP:
-                value = step
+                continue
             elif column - len(centre) == OWN_RESIDUAL:
                 value = sigma * batch.out[row, RESIDUAL]
             else:
