@@ -32,7 +32,8 @@ def _density(y: float, eta: float, own: Floats) -> Density:
 
 @jit_inline
 def _log_normaliser(y: float, weight: float, own: Floats) -> float:
-    return weight * (log_gamma(1.0 / own[0]).value + (1.0 / own[0] - 1.0) * math.log1p(-y) - math.log(y))
+    precision = float(1.0 / own[0])
+    return weight * (log_gamma(precision).value + (precision - 1.0) * math.log1p(-y) - math.log(y))
 
 
 @jit

@@ -1,7 +1,7 @@
 """The values that the families' responses may have. A value that is refused is pointed to a kind that takes it."""
 
 import math
-from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -115,7 +115,7 @@ def _gamma_tails(y: Floats, mean: Floats, variance: Floats) -> Tails:
     return _special().gammainc(mean * rate, y * rate), _special().gammaincc(mean * rate, y * rate)
 
 
-def _special() -> ModuleType:
+def _special() -> Any:
     from scipy import special  # slow to import, and few models ask for tails
 
     return special

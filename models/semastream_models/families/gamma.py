@@ -27,7 +27,7 @@ def _density(y: float, eta: float, own: Floats) -> Density:
 
 @jit_inline
 def _log_normaliser(y: float, weight: float, own: Floats) -> float:
-    shape = 1.0 / own[0]
+    shape = float(1.0 / own[0])
     return weight * (shape * math.log(shape * y) - math.log(y) - log_gamma(shape).value)
 
 

@@ -68,7 +68,7 @@ def zero_inflated(counts: Likelihood) -> Likelihood:
 
     @jit_inline
     def mean_with_zeros(mean: float, variance: float, own: Floats) -> float:
-        return (1.0 - own[at]) * mean_of(mean, variance, own)
+        return float(1.0 - own[at]) * mean_of(mean, variance, own)
 
     @jit_inline
     def spread(y: float, weight: float, predicted: float, mean: float, variance: float, own: Floats) -> Spread:

@@ -87,7 +87,8 @@ def viewing(individuals: int = 1000, seed: int = 0, precision: float = 10.0) -> 
     """The share of a video that is watched, from a beta distribution."""
 
     def respond(random: Generator, eta: Floats) -> Floats:
-        return random.beta(precision / (1 + np.exp(-eta)), precision / (1 + np.exp(eta))).clip(1e-12, 1 - 1e-12)
+        shares: Floats = random.beta(precision / (1 + np.exp(-eta)), precision / (1 + np.exp(eta)))
+        return shares.clip(1e-12, 1 - 1e-12)
 
     return _customers("watched", respond, {"kind": "beta"}, {"precision": precision}, -0.5, individuals, seed)
 

@@ -26,7 +26,7 @@ class Log(NamedTuple):
 
     events: Floats  # end to end, each as a record keeps it
     owners: Ints  # a slot, ERASED, or what `shard_owner` gives
-    count: Ints
+    used: Ints  # one number: how many places are taken
 
 
 def empty_log(event_size: int, *, room: bool) -> Log:
@@ -51,11 +51,11 @@ class EarlyEvents(Attachment):
 
     @property
     def owners(self) -> Ints:
-        return self.log.owners[: self.log.count[0]]
+        return self.log.owners[: self.log.used[0]]
 
     @property
     def events(self) -> Floats:
-        return self.log.events.reshape(-1, self._size)[: self.log.count[0]]
+        return self.log.events.reshape(-1, self._size)[: self.log.used[0]]
 
     def sort(self) -> None:
         """Put each owner's events together, in the order in which they came."""
@@ -103,10 +103,10 @@ class EarlyEvents(Attachment):
         numbers, first = np.frombuffer(stored, "<f8"), len(self.owners)
         if len(numbers) and numbers[0] == self._size:
             events = numbers[1:].reshape(-1, self._size)[: len(self.log.owners) - first]
-            self.log.count[0] += len(events)
+            self.log.used[0] += len(events)
             self.events[first:], self.owners[first:] = events, owner
 
     def _keep(self, rows: Ints) -> None:
         events, owners = self.events[rows], self.owners[rows]
-        self.events[:], self.log.count[0] = 0.0, len(rows)
+        self.events[:], self.log.used[0] = 0.0, len(rows)
         self.events[:], self.owners[:] = events, owners

@@ -89,7 +89,7 @@ def rescore(layout: KernelLayout, record: Floats, shard_sums: Floats, params: Pa
 
 @jit
 def forget_with_scores(layout: KernelLayout, state: State, slot: int, work: Workspace) -> None:
-    for position in range(work.early.count[0]):
+    for position in range(work.early.used[0]):
         if work.early.owners[position] == slot:
             work.early.owners[position] = ERASED
             fill(event_at(layout, work.early.events, position), 0.0)

@@ -121,16 +121,16 @@ def _keep(
     layout: KernelLayout, state: State, record: Floats, site: Site, batch: Batch, row: int, work: Workspace
 ) -> None:
     """Put a new event in the place of its record's oldest. The one that no record holds goes to a young model's log."""
-    early, place = work.early, work.early.count[0]
+    early, place = work.early, work.early.used[0]
     logging = place < len(early.owners) and is_young(state.sums, batch.shards[row], YOUNG)
     if layout.kept:
         event = event_at(layout, record_parts(layout, record).events, int(record[N]) % layout.kept)
         if logging and event[WEIGHT] > 0.0:
             copy(event_at(layout, early.events, place), event)
-            early.owners[place], early.count[0] = batch.slots[row], place + 1
+            early.owners[place], early.used[0] = batch.slots[row], place + 1
     elif logging:
         event = event_at(layout, early.events, place)
-        early.owners[place], early.count[0] = shard_owner(batch.shards[row]), place + 1
+        early.owners[place], early.used[0] = shard_owner(batch.shards[row]), place + 1
     else:
         return
     _write_event(layout, state, event, site, batch, row, work)
