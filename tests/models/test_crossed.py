@@ -305,10 +305,12 @@ def test_levels_beyond_the_limit_get_no_effect_until_a_forget_makes_room():
 
 
 @pytest.mark.parametrize("name", ["crossed", "logistic"])
-def test_an_individual_keeps_no_more_cells_than_the_limit(name):
+def test_an_individual_keeps_no_more_cells_than_the_limit(name, caplog):
     data = crossed_stream(1200, individuals=6, items=150)
     learner, whole = learned(data, **MODELS[name], max_cells=64), learned(data, **MODELS[name]).summary()
     assert learner.engine.estimator.kernel.cells.arrays.extents[:, 1].max() <= 64
+    assert caplog.text.count("raise max_cells") == 1
+    assert learner.refit()["approximated"] > 600
     assert_shares_agree(learner.engine)
     assert learner.individual(0)["n"] == (data["id"] == 0).sum()
     assert learner.refit()["fixed"]["x"] == pytest.approx(whole["fixed"]["x"], abs=whole["se"]["x"])

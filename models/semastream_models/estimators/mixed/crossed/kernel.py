@@ -1,5 +1,6 @@
 """The kernel for several grouping factors: the individual's term is eliminated exactly, and the others backfitted."""
 
+import logging
 import math
 from functools import partial
 from typing import Any, cast
@@ -34,6 +35,8 @@ from semastream_models.state.decay import decay_factor
 from semastream_models.state.layout import Layout
 from semastream_models.state.table import Table, learned_slots
 
+log = logging.getLogger(__name__)
+
 # Every record gets its full number of sweeps while a pass costs as much as so many cells. Beyond that, levels have
 # many events and move little, and the sweeps thin out faster than the cells grow.
 _CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
@@ -42,11 +45,16 @@ _CHEAP_PASS, _THINNING, _LEAST_PASSES = 6000.0, 1.3, 0.5
 _NEWBORN, _YOUNG, _MAX_PASSES = 50, 5000, 8
 # Only a renewal lets go of an idle level, so every record is swept so many times within `expire_after`.
 _EXPIRY_PASSES = 2.0
+_MANY_CELLS = (
+    "a level of %s has over half of max_cells, %d. Beyond that, its older events no longer count for the other "
+    "factors' levels: raise max_cells, or set id to the factor with the most levels"
+)
 _SUMMED = RecordPositions._fields[RecordPositions._fields.index("weight") :]
 
 
 class Crossed(Kernel):
     adoption_sweeps = 50
+    _warned = False
     cells: CellStore
     """There are none until `attach`. A summary does not need them."""
 
@@ -98,6 +106,9 @@ class Crossed(Kernel):
         self._loops.sweep(self._layout, state, slots, self.cells.arrays, self.cells.levels.arrays, self._work)
 
     def _fit_workspace(self, cells: int) -> None:
+        if 2 * cells > self._layout.max_cells and not self._warned:
+            self._warned = True
+            log.warning(_MANY_CELLS, self.design.factors[0].name, self._layout.max_cells)
         if cells >= len(self._work.e):
             self._work = scratch(self._layout, self.family, 2 * cells)
 
