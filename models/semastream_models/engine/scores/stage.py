@@ -42,12 +42,12 @@ class Scores(Stage):
 
     def summarise(self, state: State, summary: Summary) -> Summary:
         window = tally.total(state.sums)
-        scores = self._scores(window) if window[tally.EVENTS] >= FEWEST_EVENTS else {}
-        scores = {
+        found = self._scores(window) if window[tally.EVENTS] >= FEWEST_EVENTS else {}
+        scores: Summary = {
             "n": int(window[tally.EVENTS]),
             "measure": "log loss" if self.spec.family.domain.trials else "RMSE",
-            **{key: _finite(scores.get(key)) for key in (*_PREDICTORS, *_CHECKS)},
-            "calibration_curve": _curve(window) if scores else [],
+            **{key: _finite(found.get(key)) for key in (*_PREDICTORS, *_CHECKS)},
+            "calibration_curve": _curve(window) if found else [],
         }
         warnings = [*summary.get("warnings", ()), *advise(self.spec, scores, window)]
         return summary | {"warnings": warnings, "scores": scores}

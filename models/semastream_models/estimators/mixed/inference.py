@@ -70,7 +70,7 @@ def contrast(spec: ModelSpec, summary: Summary, weights: Mapping[str, float]) ->
     vector = np.array([weights.get(name, 0.0) for name in names], dtype=np.float64)
     estimate = float(vector @ np.array(list(summary["fixed"].values())))
     estimable = all(_error(summary, name) for name, weight in weights.items() if weight)
-    error = math.sqrt(max(vector @ covariance @ vector, 0.0)) if estimable else None
+    error = math.sqrt(max(float(vector @ covariance @ vector), 0.0)) if estimable else None
     z = estimate / error if error else None
     return {
         "estimate": estimate if estimable else None,
