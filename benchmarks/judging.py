@@ -1,6 +1,6 @@
 """How often the warnings, `anytime` and `compare` are wrong, and what the scores cost.
 
-Usage: python -m benchmarks.judging [warnings] [anytime] [compare] [cost]
+Usage: python -m benchmarks.judging [warnings] [anytime] [compare] [cost]. The first three take about ten minutes each.
 """
 
 import sys
@@ -58,8 +58,8 @@ def anytime(effect=0.35):
                 seen.append([summary[key]["arm"] for key in ("anytime", "confint")])
             lower, upper = np.array(seen).T
             wrong, found = ((lower > 0) | (upper < 0)).any(axis=1), lower + effect > 0
-            counts.update({"wrong": wrong[0], "confint wrong": wrong[1]})
-            counts.update({"power": found[0].any(), "fixed-horizon power": found[1, -1]})
+            counts.update({"wrong": int(wrong[0]), "confint wrong": int(wrong[1])})
+            counts.update({"power": int(found[0].any()), "fixed-horizon power": int(found[1, -1])})
         print(f"anytime, {name} activity:", _shares(counts, RUNS), flush=True)
 
 
