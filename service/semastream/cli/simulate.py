@@ -61,7 +61,7 @@ def simulate(
     with ExitStack() as stack:
         writers = _senders(config, late=bool(late)) if config else [_writer(each, stack) for each in (output, outcomes)]
         for batch in _paced(scenario, events, rate):
-            for write, table in zip(writers, late.split(batch) if late else [batch], strict=False):
+            for write, table in zip(writers, late.split(dict(batch)) if late else [batch], strict=False):
                 write(table)
 
 
