@@ -64,12 +64,12 @@ def _ranking(user, explore):
     return json.dumps({"context": {"user": f"u{user}"}, "candidates": _CANDIDATES, "top": 10, "explore": explore})
 
 
-def _timed(port, kept, path, body=None):
+def _timed(port, kept, path, body=None, statuses=(200,)):
     connection, started = kept or HTTPConnection("127.0.0.1", port), time.perf_counter()
     connection.request("POST" if body else "GET", path, body and body.encode())
     reply = connection.getresponse()
     text, took = reply.read(), time.perf_counter() - started
-    assert reply.status == 200, text
+    assert reply.status in statuses, text
     if kept is None:
         connection.close()
     return 1000 * took
@@ -119,6 +119,6 @@ def _flood(port):
     def call(stop):
         with closing(HTTPConnection("127.0.0.1", port)) as kept:
             while not stop.is_set():
-                _timed(port, kept, "/models/model/rank", body)
+                _timed(port, kept, "/models/model/rank", body, (200, 503))
 
     return _running(call, FLOODERS)

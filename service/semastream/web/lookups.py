@@ -16,7 +16,8 @@ from semastream.store.snapshot_reader import SnapshotReader
 from semastream.web.questions import Questions, RefusedError, is_list
 from semastream_models.runtime import Applied, Summary, ValueReason, ranking
 
-_STALENESS = 0.1  # small beside the time between snapshots, and many calls share the cost of catching up
+# Predictions catch up with the snapshots at intervals that keep it to a tenth of the time, within these seconds.
+_LEAST_INTERVAL, _LONGEST_INTERVAL = 0.1, 1.0
 
 
 class Lookups:
@@ -62,7 +63,7 @@ class Lookups:
         """Predict for an event or for each of a list, as for a stranger if it has no id. Raises RefusedError."""
         if (events := self._questions[name].events(body)) is None:
             return []
-        with self._open(name, _STALENESS) as stored:
+        with self._open(name, latest=False) as stored:
             made, age = _predicted(stored, events), _staleness(stored)
             ids: Any = events.ids and [each or None for each in events.ids]
             encoded = predictions.encode(name, ids, made, {}, events.passthrough, self._version)
@@ -72,7 +73,7 @@ class Lookups:
     def rank(self, name: str, body: bytes) -> Summary:
         """The best candidates first. Raises RefusedError."""
         candidates, values, policy = self._questions[name].ranking(body)
-        with self._open(name, _STALENESS) as stored:
+        with self._open(name, latest=False) as stored:
             columns = {}
             if candidates is not None:
                 out = _predicted(stored, candidates).out
@@ -82,16 +83,20 @@ class Lookups:
         return {"ranked": [dict(zip(columns, row, strict=True)) for row in rows], "version": self._version, **age}
 
     @contextmanager
-    def _open(self, name: str, staleness: float = 0.0) -> Iterator[SnapshotReader]:
-        """Readers are kept with their parameters and levels. They catch up if they last did `staleness` seconds ago."""
+    def _open(self, name: str, *, latest: bool = True) -> Iterator[SnapshotReader]:
+        """Readers are kept with their parameters and levels. Unless `latest`, they catch up only when due."""
         with self._lock:
             try:
                 self._store = self._store or RedisStateStore(self._config)
-                reader, caught_up = self._readers.get(name, (None, 0.0))
-                if reader is None or time.monotonic() >= caught_up + staleness:
+                (reader, due), started = self._readers.get(name, (None, 0.0)), time.monotonic()
+                if reader is None or latest or started >= due:
                     if reader is None or not reader.refresh():
                         reader = SnapshotReader(self._config, name, self._store)
-                    self._readers[name] = reader, time.monotonic()
+                    now = time.monotonic()
+                    self._readers[name] = (
+                        reader,
+                        now + min(max(10 * (now - started), _LEAST_INTERVAL), _LONGEST_INTERVAL),
+                    )
                 try:
                     yield reader
                 finally:
