@@ -2,6 +2,16 @@
 
 A part of the compiler is taken out by editing a copy of the source, which is then compiled into an empty cache. The
 others have a plain twin here, or in the service.
+
+What it gave for `sema` with 15 fixed and 5 random effects, where a worker takes about 10 µs for an event:
+
+    pipeline          With numba's own compiler pipeline, compiling takes 2.6 times as long
+    reference counts  With them, 2.4 µs more
+    vectors           With one number at a time in place of eight, 1.9 µs more
+    split             With slices for a record's blocks, compiling takes 1.2 times as long
+    assembler         With msgspec, 1.0 µs more. (Decoding by msgspec, in benchmarks.decoding, takes 1.4 µs more.)
+    redis_writes      With the Lua script in place of WATCH and MULTI, 5 µs more for each record
+    generic CPU       Compiled for any processor, as the image is, 0.2 µs more
 """
 
 import json
