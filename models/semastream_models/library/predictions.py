@@ -108,7 +108,7 @@ def collect(frame: Frame, kept: Ints, levels: NDArray[np.object_], applied: Appl
 
 
 def _flat(nested: Mapping[str, Any], prefix: str = "") -> Columns:
-    flat = {}
+    flat: Columns = {}
     for name, own in nested.items():
         flat |= _flat(own, f"{prefix}{name}.") if isinstance(own, dict) else {prefix + name: own}
     return flat
