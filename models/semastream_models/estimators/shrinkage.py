@@ -216,7 +216,7 @@ def _believe(decay: Decay, estimator: int, state: State, slots: Ints, rates: Flo
 
 
 def _rate_of(angle: Floats) -> Floats:
-    return np.asarray(1.0 + np.sin(angle.clip(-math.pi / 2, math.pi / 2))) / 2
+    return np.asarray((1.0 + np.sin(angle.clip(-math.pi / 2, math.pi / 2))) / 2)
 
 
 class Shrinkage(Estimator[ShrinkageOptions]):
