@@ -241,3 +241,17 @@ def test_ordered_classes_keep_their_labels():
     for visit in range(60):
         model.learn_one({"user": visit % 3}, 1 + visit % 3)
     assert [model.predict_one({"user": user}) for user in range(3)] == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("texts", "terms"),
+    [
+        (["AA", "Aa", "aa"] * 10, ["gAa", "gAA"]),
+        (["true", "false"] * 15, ["gtrue"]),
+        (["male", "female"] * 14 + ["Male", "female"], ["gmale"]),
+    ],
+)
+def test_frequent_spellings_are_levels_of_their_own_and_a_rare_one_is_a_slip(texts, terms):
+    learner = Learner("sema", "y ~ g")
+    learner.learn({"g": texts, "y": range(30)})
+    assert list(learner.summary()["fixed"])[1:] == terms

@@ -36,6 +36,8 @@ class Tally:
     """
 
     most_levels = MAX_FIXED
+    typed = True
+    """Whether the data have types, so that text was meant as text. A file's cells do not, and raise more doubt."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -77,13 +79,13 @@ class Tally:
         if len(texts) * 2 > texts.total() or len(texts) > _FEW_NUMBERS:
             self._refuse_decorated()
         spelled = set(map(folded, texts))
-        if spelled <= _TRUTHS and spelled != {"f"}:
+        if not self.typed and spelled <= _TRUTHS and spelled != {"f"}:
             return ["FALSE", "TRUE"]
         # Beside High or S1 it is a level. Beside a and b it is what Python wrote for a missing value.
         if self.marks["None"] and any(word[:1].isupper() for word in self.words):
             texts["None"] = self.marks["None"]
         order = {level: at for at, level in enumerate(stored or ())}
-        levels = sorted(_usual_spellings(self.name, texts), key=alphabetical)
+        levels = sorted(_usual_spellings(self.name, texts, typed=self.typed), key=alphabetical)
         return sorted(levels, key=lambda level: order.get(level, len(order)))
 
     def notes_on_factor(self, levels: Sequence[str]) -> Iterator[str]:
@@ -140,7 +142,7 @@ def _recurs(words: Counter[str], values: Counter[str]) -> bool:
     return any(count > 1 and (count >= least or any(map(str.isdigit, word))) for word, count in words.items())
 
 
-def _usual_spellings(name: str, texts: Counter[str]) -> list[str]:
+def _usual_spellings(name: str, texts: Counter[str], *, typed: bool) -> list[str]:
     spellings = defaultdict(list)
     for text, _ in texts.most_common():
         spellings[folded(text)].append(text)
@@ -149,13 +151,15 @@ def _usual_spellings(name: str, texts: Counter[str]) -> list[str]:
             f"the column {name!r} is text with too many values for a factor, such as {shown(next(iter(texts)))}: "
             f"make it a grouping factor, as in (1 | {name})"
         )
+    levels = []
     for usual, *others in spellings.values():
-        if others and texts[others[0]] > max(_SLIP * texts[usual], 1):
+        levels += [usual, *(frequent := [each for each in others if texts[each] > max(_SLIP * texts[usual], 1)])]
+        if frequent and not typed:
             raise ModelError(
                 f"the column {name!r} has both {usual!r} and {others[0]!r}, too often for a slip. "
                 "Spell them alike, or list the levels that you mean under `levels`."
             )
-    return [usual for usual, *_ in spellings.values()]
+    return levels
 
 
 def _is_whole(number: str) -> bool:

@@ -20,6 +20,8 @@ _SAMPLE = 200
 class CellTally(Tally):
     """A column's cells, and how its numbers and dates are written."""
 
+    typed = False
+
     def __init__(self, name: str, missing: Missing) -> None:
         super().__init__(name)
         self._missing = missing
