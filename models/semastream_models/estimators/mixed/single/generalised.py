@@ -51,6 +51,9 @@ _PHI_PRIOR = 1.0
 _MAX_WIDENING, _WIDE = 1.4, 1.0
 # In a young model, an update that moves β by so many standard errors takes this share off the wait for the next.
 _MOVING, _HEAD_START = 0.3, 0.75
+# Up to so many events the schedule waits five times as long, in which a handful of events can move β by half a
+# standard error. This head start takes four of the five off.
+_TINY, _TINY_HEAD_START = 200, 4.0
 # While a full sweep takes fewer multiplications than this, any move is enough.
 _CHEAP = 2e6
 # Revising a site takes about so many multiplications beyond those on its columns.
@@ -152,7 +155,9 @@ class Generalised(Single):
             now = self.current(state.params)
             moving = 0.0 if self._sweep_cost(total) * total[INDIVIDUALS] < _CHEAP else _MOVING
             if ((now.beta - before.beta) ** 2 > moving**2 * now.covariance.diagonal()).any():
-                state.params[INFORMATION_GROWTH] = _HEAD_START * UPDATE_GROWTH
+                state.params[INFORMATION_GROWTH] = UPDATE_GROWTH * (
+                    _TINY_HEAD_START if total[SEEN] < _TINY else _HEAD_START
+                )
                 self.solve(state)
                 self.sweep(state, learned_slots(state))
 
