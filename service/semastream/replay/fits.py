@@ -1,7 +1,7 @@
 """A model's estimates as the commands show them."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from semastream.files.job import Job
 from semastream_models.runtime import Criterion, Engine, Summary, anova, report_anova, report_description
@@ -16,7 +16,7 @@ class Estimates(NamedTuple):
 
     def __str__(self) -> str:
         """With the summary's warnings."""
-        reports = {"anova": report_anova, "describe": report_description}
+        reports: dict[str, Callable[[Any], str]] = {"anova": report_anova, "describe": report_description}
         extras = [report(self.summary[key]) for key, report in reports.items() if key in self.summary]
         return "\n\n".join([f"Model {self.name}\n{self.engine.report(self.summary)}", *extras])
 
