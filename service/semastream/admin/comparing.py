@@ -112,10 +112,9 @@ def _scored_predictions(config: Config, topic: str, report: Report) -> Iterator[
     if not (count := topics.partitions().get(topic)):
         raise FatalError(f"the topic {topic} does not exist: is kafka.output_topic right, and has a worker run?")
     with closing(PartitionReader(config, topic)) as reader:
-        for partition, (low, high) in topics.watermarks(topic, range(count), stable=True).items():
+        for partition, bounds in topics.watermarks(topic, range(count), stable=True).items():
             report(partition / count)
-            reader.seek({partition: low})
-            for message in reader.read_until(partition, high):
+            for message in reader.read_between({partition: bounds}):
                 with suppress(msgspec.DecodeError):
                     if (prediction := decode(message.value() or b"")).held is None:
                         yield prediction

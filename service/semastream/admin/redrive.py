@@ -134,9 +134,7 @@ class Redriver:
         """What a topic holds now, one partition after another."""
         bounds = self._topics.watermarks(topic, range(self._partitions.get(topic, 0)), stable=True)
         with closing(PartitionReader(self._config, topic)) as reader:
-            for partition, (low, high) in bounds.items():
-                reader.seek({partition: low})
-                yield from (each for each in reader.read_until(partition, high) if (each.offset() or 0) < high)
+            yield from reader.read_between(bounds)
 
     def _letters(self) -> Iterator[Letter]:
         kafka, names = self._config.kafka, (None, self._config.name)

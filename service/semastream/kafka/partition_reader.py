@@ -51,6 +51,12 @@ class PartitionReader:
                 raise BrokerError(f"Kafka does not deliver partition {partition} of the topic {self._topic}")
             yield from messages
 
+    def read_between(self, bounds: Mapping[int, tuple[int, int]]) -> Iterator[Message]:
+        """The messages between each partition's watermarks, one partition after another."""
+        for partition, (low, high) in bounds.items():
+            self.seek({partition: low})
+            yield from (each for each in self.read_until(partition, high) if (each.offset() or 0) < high)
+
     def fetch(self, partition: int, offsets: Collection[int]) -> dict[int, Message]:
         """The messages at some offsets, none of which may have expired. Compaction may have removed some."""
         self.seek({partition: min(offsets)})
