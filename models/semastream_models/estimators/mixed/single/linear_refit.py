@@ -19,6 +19,7 @@ from semastream_models.numeric.vectors import unpack
 
 # A variance is set to zero if that costs less deviance than this.
 _NEGLIGIBLE = 1e-6
+_ROUNDING = 1e-3  # of the deviance, where a wild value has cost the sums their digits
 
 
 class _Point(NamedTuple):
@@ -84,7 +85,10 @@ def optimise(profile: Profile, guess: Floats) -> Optimum:
         return Optimum(point.fit, -point.deviance / 2, converged=True)
     # The gradient vanishes where a column of the root is zero, so no start may lie on the boundary.
     starts = [profile.root_of(guess, 1e-3), np.eye(size)]
-    _, half, converged = min((_descend(profile, start) for start in starts), key=lambda result: result[0])
+    results = [_descend(profile, start) for start in starts]
+    least, half, _ = min(results, key=lambda result: result[0])
+    # Where both end at one optimum, rounding decides which is the better.
+    converged = any(done and deviance <= least + _ROUNDING for deviance, _, done in results)
     best = _drop_negligible(profile, half)
     return Optimum(best.fit, -best.deviance / 2, converged)
 
