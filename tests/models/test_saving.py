@@ -13,7 +13,7 @@ from semastream_models.engine.saving import load, save
 from semastream_models.engine.sharding import spread_over_shards
 from semastream_models.state.arrays import RESIDUAL
 from tests.models.streams import assert_sums_agree, numbers, stream, take
-from tests.models.test_every_kind import MODELS, WITHOUT_ID, decays, each, every
+from tests.models.test_every_kind import DRIFTING, MODELS, WITHOUT_ID, decays, each, fading
 
 
 def learned(model, events=1500):
@@ -24,11 +24,20 @@ def learned(model, events=1500):
     return learner
 
 
-@every
+@fading
 @decays
 @pytest.mark.parametrize("events", [1, 700])
 def test_a_loaded_model_equals_one_that_never_stopped(model, decay, events, tmp_path):
-    learner = learned(model | decay, events)
+    assert_loads_the_same(learned(model | decay, events), tmp_path)
+
+
+@each(DRIFTING)
+@pytest.mark.parametrize("events", [1, 700])
+def test_so_does_one_that_drifts(model, events, tmp_path):
+    assert_loads_the_same(learned(model, events), tmp_path)
+
+
+def assert_loads_the_same(learner, tmp_path):
     save(learner.engine, tmp_path / "model", {"note": [1]})
     loaded, extras = load(tmp_path / "model")
     later = learner.rows(stream(500, individuals=80, seed=1) | {"at": 1.7e9 + 60.0 * np.arange(700, 1200)})

@@ -1,5 +1,7 @@
 """The default SEMA against lme4, against plain NumPy, and against the truth."""
 
+from statistics import NormalDist
+
 import numpy as np
 import pytest
 
@@ -69,7 +71,7 @@ def test_the_kernel_predicts_what_the_dense_formulas_give():
     for row in range(400):
         own, z = np.flatnonzero(data["id"][: row + 1] == data["id"][row]), x[row, :2]
         (before, spread), (after, _) = posterior(own[:-1]), posterior(own)
-        mean, reach = x[row] @ beta + z @ before, 1.96 * np.sqrt(sigma2 + z @ spread @ z)
+        mean, reach = x[row] @ beta + z @ before, NormalDist().inv_cdf(0.975) * np.sqrt(sigma2 + z @ spread @ z)
         expected = [len(own), mean, mean - reach, mean + reach, x[row] @ beta, x[row] @ beta + z @ after, *after]
         np.testing.assert_allclose(np.hstack([field[row] for field in got]), expected, atol=1e-9)
 

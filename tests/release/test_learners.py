@@ -32,14 +32,14 @@ def test_a_saved_learner_opens_to_the_same_estimates(name):
 
 
 def assert_as_good(name, pinned, today, events):
-    """The same events are counted and held, and the squared error is at most a tenth larger."""
+    """The same events are counted and held, and the absolute error is at most a twentieth larger."""
     assert_kept(only(["n", "held"], pinned["predictions"]), today["predictions"])
     assert_kept(only(["n", "individuals", "held"], pinned["summary"]), today["summary"])
     response = learners.MODELS[name]["formula"].split()[0]
     observed = np.array([each.get(response, np.nan) for each in events])
     scored = np.isfinite(observed + pinned["predictions"]["predicted"]) & np.equal(pinned["predictions"]["held"], None)
-    then, now = (np.square(each["predictions"]["predicted"] - observed)[scored].mean() for each in (pinned, today))
-    assert now <= 1.1 * then
+    then, now = (np.abs(each["predictions"]["predicted"] - observed)[scored].mean() for each in (pinned, today))
+    assert now <= 1.05 * then
 
 
 @models

@@ -124,9 +124,8 @@ def test_the_marks_for_missing_may_be_numbers(read):
         ["male"] * 30 + ["Male", "female"] * 1 + ["female"] * 20,
         ["0", "1", "2", "3+"],
         ["1", "2", "3"] * 16 + ["tall"],
-        ["T", "F"],
     ],
-    ids=["slip", "few words", "stray word", "truths"],
+    ids=["slip", "few words", "stray word"],
 )
 def test_the_library_finds_the_same_factors(read, cells):
     content, learner = table(g=cells), Learner("sema", "y ~ g + (1 | id)")

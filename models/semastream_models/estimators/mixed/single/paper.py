@@ -178,6 +178,9 @@ class Paper(Linear):
         return float(state.sums[0, INDIVIDUALS] / self._every) if self._every else 0.0
 
     def estimate(self, state: State, *, cautious: bool) -> Fit:
+        """A cautious fit is the default method's from the same sums. It shows how far EM has yet to go."""
+        if cautious:
+            return super().estimate(state, cautious=True)
         sums = self.totals(state)
         return self.current(state.params)._replace(covariance=least_squares(unpack(sums.h), self.estimable(sums))[1])
 
