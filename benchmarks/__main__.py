@@ -31,7 +31,7 @@ MEASURES = {
     "formats": throughput.formats,
     "release": throughput.release,
     "lookups": lookups.lookups,
-    "outcomes": outcomes.outcomes,
+    "outcomes": outcomes.throughput,
     "outcomes-waiting": outcomes.waiting,
     "outcomes-latency": outcomes.latency,
     "peer": throughput.peer,
