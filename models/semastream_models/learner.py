@@ -400,8 +400,7 @@ class Learner:
         return self._adopted or self.summary()
 
     def _no_predictions(self, frame: Frame) -> Predictions:
-        design = self.engine.spec.design
-        rows = Rows.blank(0, len(design.variables), len(design.factors[1:]))
+        rows = self.engine.spec.blank_rows(0)
         applied = self.engine.apply(None if self.engine.spec.id_field is None else [], rows)
         levels = np.empty((0, 1 + rows.groups.shape[1]), dtype=object)
         return collect(frame, np.arange(0), levels, applied)

@@ -4,12 +4,11 @@ from semastream_models.engine.engine import Engine
 from semastream_models.estimators.registry import define
 from semastream_models.simulate import SCENARIOS
 from semastream_models.spec.model_spec import ModelSpec
-from semastream_models.spec.rows import Rows
 
 
 def warm_up(spec: ModelSpec, *, refit: bool = False) -> None:
     """Run every kernel of a model once. What is compiled serves all models of its kind and method."""
-    engine, rows = Engine(spec), Rows.blank(6, len(spec.design.variables), len(spec.design.factors[1:]))
+    engine, rows = Engine(spec), spec.blank_rows(6)
     low, high = spec.family.domain.examples
     rows.y[:] = low, high, high, low, high, low
     rows.values[1:] = 1.0

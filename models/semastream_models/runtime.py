@@ -10,32 +10,29 @@ from semastream_models.engine.sharding import route, spread_over_shards
 from semastream_models.estimators.base import Criterion, Summary
 from semastream_models.estimators.mixed.describe import report_description
 from semastream_models.estimators.mixed.inference import anova, report_anova
-from semastream_models.estimators.registry import KINDS, define
+from semastream_models.estimators.registry import define
 from semastream_models.families.advice import better_kind
 from semastream_models.numeric.jit import Bytes, Flags, Floats, Ints, batch_kernel, jit, jit_exact, jit_inline
 from semastream_models.numeric.simd import BLOCK, copy_block
 from semastream_models.precompile import examples, warm_up
 from semastream_models.spec.columns import Column, Fields, NumberColumn, ObjectColumn, chosen_values
-from semastream_models.spec.design import MAX_FIXED, MAX_VALUE
+from semastream_models.spec.design import MAX_VALUE
 from semastream_models.spec.encoding import Faults, RowEncoder
-from semastream_models.spec.family import Family
 from semastream_models.spec.model_spec import ModelSpec
 from semastream_models.spec.options import Duration
 from semastream_models.spec.reading import Reader
 from semastream_models.spec.rows import Operation, Rows, select
 from semastream_models.spec.survey import substitute_levels, survey_model
 from semastream_models.spec.tally import Tally
-from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_id, to_time
+from semastream_models.spec.values import InvalidEventError, Levels, ValueReason, folded, shown, to_id
 from semastream_models.state.arrays import HELD_REASONS
 from semastream_models.state.layout import FORMAT, Layouts
-from semastream_models.text import alphabetical, as_text, printable, table
+from semastream_models.text import as_text, printable, table
 
 __all__ = [
     "BLOCK",
     "FORMAT",
     "HELD_REASONS",
-    "KINDS",
-    "MAX_FIXED",
     "MAX_VALUE",
     "Applied",
     "Bytes",
@@ -46,7 +43,6 @@ __all__ = [
     "Criterion",
     "Duration",
     "Engine",
-    "Family",
     "Faults",
     "Fields",
     "Flags",
@@ -68,7 +64,6 @@ __all__ = [
     "Tally",
     "Totals",
     "ValueReason",
-    "alphabetical",
     "anova",
     "as_text",
     "batch_kernel",
@@ -97,6 +92,5 @@ __all__ = [
     "survey_model",
     "table",
     "to_id",
-    "to_time",
     "warm_up",
 ]

@@ -18,7 +18,8 @@ from semastream.kafka.topic_watch import TopicWatch
 from semastream.metrics import Metrics
 from semastream.pipeline.backfill import Throttle
 from semastream.pipeline.stalls import StallMonitor
-from semastream_models.runtime import Engine, to_time
+from semastream_models.runtime import Engine
+from semastream_models.spec.values import to_time
 from tests.service.in_memory import EPOCH, Broker, Pipeline
 from tests.service.samples import EVENT, assert_each_once, events
 

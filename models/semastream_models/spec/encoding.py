@@ -54,7 +54,7 @@ class RowEncoder:
         """Check and code events. Of those that are marked as forgets, only the id counts."""
         design, options = self._spec.design, self._spec.options
         batch = _Batch(events, self._spec)
-        rows = Rows.blank(events.size, len(design.variables), len(design.factors[1:]))
+        rows = self._spec.blank_rows(events.size)
         self._covariates(batch, rows)
         for at, factor in enumerate(design.factors[1:]):
             rows.groups[:, at] = self._levels(batch, batch, design.group_parts[factor.name], truths=True)
@@ -65,7 +65,7 @@ class RowEncoder:
             self._mark_traits(batch, rows)
 
         if forget is not None and forget.any():
-            for column, blank in zip(rows, Rows.blank(1, len(design.variables), rows.groups.shape[1]), strict=True):
+            for column, blank in zip(rows, self._spec.blank_rows(1), strict=True):
                 column[forget] = blank[0]
             rows.operation[forget] = Operation.FORGET
             batch.excuse(forget)
